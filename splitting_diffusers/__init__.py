@@ -1,0 +1,58 @@
+"""Learn the distribution of a diffusion model's or an SDE's output on a fixed compute budget.
+
+The names listed here and those of the modules `metrics` and `plots` are public. Everything else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .allocation.allocation import Allocation
+    from .bundled import demo_digit_classifier, demo_model_path
+    from .pipeline import SplittingPipeline, SplittingPipelineOutput
+    from .processes.protocol import Noise, Process
+    from .processes.sde import SDE
+    from .run.api import fit, sample, stream
+    from .samples.estimate import Estimate
+    from .samples.weighted import WeightedSamples
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SDE",
+    "Allocation",
+    "Estimate",
+    "Noise",
+    "Process",
+    "SplittingPipeline",
+    "SplittingPipelineOutput",
+    "WeightedSamples",
+    "demo_digit_classifier",
+    "demo_model_path",
+    "fit",
+    "sample",
+    "stream",
+]
+
+# Names load on first use, so that `--help` needs no torch and SDE users need no diffusers.
+_HOMES = {
+    "allocation.allocation": ("Allocation",),
+    "bundled": ("demo_digit_classifier", "demo_model_path"),
+    "pipeline": ("SplittingPipeline", "SplittingPipelineOutput"),
+    "processes.protocol": ("Noise", "Process"),
+    "processes.sde": ("SDE",),
+    "run.api": ("fit", "sample", "stream"),
+    "samples.estimate": ("Estimate",),
+    "samples.weighted": ("WeightedSamples",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,80 @@
+"""The paper's relaxed problem: the profile r that minimises (Σ c_i r_i) · max_q Σ v_qi / r_i.
+
+Throughout, `variance` is (queries, segments), and `costs` and profiles are (segments,).
+"""
+
+import numpy as np
+from scipy.optimize import isotonic_regression, minimize_scalar
+
+# A fitted tree has at most this many leaves for each root.
+MAX_FITTED_GROWTH = 2.0**12
+
+
+def worst_variance(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray) -> float:
+    """The worst query's variance times the budget, under independent noise."""
+    return float((costs @ profile) * (variance @ (1 / profile)).max())
+
+
+def error_reduction(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray) -> float:
+    """The fraction by which `profile` lowers the worst query's standard error against no splitting."""
+    unsplit = worst_variance(variance, costs, np.ones(len(costs)))
+    return 1 - float(np.sqrt(worst_variance(variance, costs, profile) / unsplit)) if unsplit > 0 else 0.0
+
+
+def neyman_counts(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """√PAVA_c(v): the best nondecreasing particle counts for the single query v, up to scale."""
+    return np.sqrt(isotonic_regression(variance / costs, weights=costs).x)
+
+
+def normalised(counts: np.ndarray) -> np.ndarray:
+    """Counts as a profile that starts at 1. The floor keeps roots where early segments show no variance."""
+    floored = np.maximum(counts, counts[-1] / MAX_FITTED_GROWTH)
+    return np.maximum.accumulate(floored / floored[0])
+
+
+def minimax_profile(variance: np.ndarray, costs: np.ndarray, gap: float = 3e-4, max_steps: int = 2000) -> np.ndarray:
+    """Frank-Wolfe on the dual, max over query mixtures π of (Σ c_i √PAVA_c(π v)_i)².
+
+    Steps are pairwise: weight moves from the easiest query in the mixture to the hardest of all, which avoids
+    the zigzag of the plain method. The best primal iterate is returned once the relative duality gap is small.
+    """
+    if not variance.any():
+        return np.ones(len(costs))
+    table = variance / variance.sum(1).max() + 1e-12 * costs / costs.sum()
+    mixture = np.zeros(len(table))
+    mixture[table.sum(1).argmax()] = 1.0
+    best, best_value = np.ones(len(costs)), np.inf
+    for _ in range(max_steps):
+        mixed = mixture @ table
+        counts = neyman_counts(mixed, costs)
+        losses = (costs @ counts) * (table @ (1 / counts))
+        hardest = losses.argmax()
+        if losses[hardest] < best_value:
+            best, best_value = counts, losses[hardest]
+        if best_value - (costs @ counts) ** 2 <= gap * best_value:
+            break
+        easiest = np.where(mixture > 0, losses, np.inf).argmin()
+        moved = mixture[easiest] * _line_search(mixed, mixture[easiest] * (table[hardest] - table[easiest]), costs)
+        mixture[easiest] -= moved
+        mixture[hardest] += moved
+    return normalised(best)
+
+
+def _line_search(mixed: np.ndarray, direction: np.ndarray, costs: np.ndarray) -> float:
+    def loss(length: float) -> float:
+        return -float(costs @ neyman_counts(np.maximum(mixed + length * direction, 0), costs))
+
+    found = minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": 1e-7})
+    return 1.0 if loss(1.0) <= found.fun else float(found.x)
+
+
+def geometric_profile(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The best profile of the form r_i = c^i. The objective is log-convex in log c."""
+    levels = np.arange(len(costs))
+    found = minimize_scalar(
+        lambda log_c: worst_variance(variance, costs, np.exp(log_c * levels)),
+        bounds=(0, np.log(MAX_FITTED_GROWTH) / max(1, levels[-1])),
+        method="bounded",
+        options={"xatol": 1e-8},
+    )
+    return np.exp(found.x * levels)

@@ -1,0 +1,52 @@
+"""Checks of arguments, made once at the door."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a number, got {reprlib.repr(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"`{name}` must be finite, got {number}.")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**53) -> int:
+    """`value` as an int. A whole float such as 1e5 passes; a boolean does not."""
+    number = real_number(name, value)
+    if not number.is_integer() or number < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, got {reprlib.repr(value)}.")
+    if number > most:
+        raise ValueError(f"`{name}` must be at most {most:,}, got {reprlib.repr(value)}.")
+    return int(number)
+
+
+def optional_whole_number(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if not 0 < real_number(name, value) < 1:
+        raise ValueError(f"`{name}` must lie strictly between 0 and 1, got {value}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {listed}, got {value!r}.{suggestion(str(value), choices)}")
+    return value
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

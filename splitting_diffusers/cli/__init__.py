@@ -1,0 +1,1 @@
+"""The `splitting-diffusers` command."""

@@ -1,0 +1,1 @@
+"""A diffusers model with its scheduler, as a `Process`."""

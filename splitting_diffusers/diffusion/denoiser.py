@@ -1,0 +1,37 @@
+"""The UNet as a function of any number of particles, with their conditioning and guidance."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .batching import Batches
+from .conditioning import Conditioning
+from .tuning import Tuner
+
+
+class Denoiser:
+    def __init__(self, unet: Any, conditioning: Conditioning, max_batch_size: int, tuner: Tuner | None) -> None:
+        self.conditioning, self._unet, self._tuner = conditioning, unet, tuner
+        self.batches = Batches(max_batch_size) if tuner is None else Batches(max_batch_size, tuner.rows_to_take)
+        halves = [half for half in (conditioning.negative, conditioning.positive) if half is not None]
+        self._arguments = {name: torch.cat([half[name] for half in halves]) for name in conditioning.positive}
+
+    def __call__(self, sample: Tensor, timestep: Tensor, conditions: Tensor) -> Tensor:
+        """`conditions` holds each particle's row in the conditioning."""
+        guided = self.conditioning.negative is not None
+        if guided:
+            sample = torch.cat([sample, sample])
+            conditions = torch.cat([conditions, conditions + self.conditioning.count])
+
+        def run(rows: slice) -> Tensor:
+            arguments = {name: table[conditions[rows]] for name, table in self._arguments.items()}
+            if self._tuner is not None:
+                return self._tuner(sample[rows], timestep, **arguments)
+            return self._unet(sample[rows], timestep, **arguments).sample
+
+        output = self.batches.map(run, len(sample))
+        if not guided:
+            return output
+        negative, positive = output.chunk(2)
+        return negative + self.conditioning.guidance_scale * (positive - negative)

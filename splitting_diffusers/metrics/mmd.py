@@ -1,0 +1,63 @@
+"""The paper's multi-scale maximum mean discrepancy, by orthogonal random Fourier features."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import whole_number
+from .inputs import points_and_weights
+
+# The Gaussian kernels' bandwidths, as multiples of the median distance between samples.
+KERNEL_SCALES = tuple(2.0**power for power in range(-4, 4))
+
+_ROWS_AT_ONCE = 2048
+
+
+class MMD:
+    """‖mean φ(samples) − mean φ(reference)‖, for one feature map φ that is drawn once from `seed`.
+
+    Coordinates are standardised by the reference. The frequencies are shared equally among eight bandwidths.
+    """
+
+    def __init__(self, reference: Any, *, num_frequencies: int = 1024, seed: int = 0) -> None:
+        if whole_number("num_frequencies", num_frequencies) % len(KERNEL_SCALES):
+            raise ValueError(f"`num_frequencies` must be a multiple of {len(KERNEL_SCALES)}, got {num_frequencies}.")
+        points, weights = points_and_weights(reference)
+        points, rng = points.double(), np.random.default_rng(seed)
+        self._mean = weights @ points
+        scale = (weights @ (points - self._mean).square()).sqrt()
+        self._scale = torch.where(points.amax(0) > points.amin(0), scale, 1.0)
+        median = median_distance((points - self._mean) / self._scale, rng)
+        count = int(num_frequencies) // len(KERNEL_SCALES)
+        blocks = [_orthogonal_normal(points.shape[1], count, rng) / (median * factor) for factor in KERNEL_SCALES]
+        self._frequencies = torch.from_numpy(np.concatenate(blocks, axis=1))
+        self._embedding = self._embed(points, weights)
+
+    def __call__(self, samples: Any) -> float:
+        return float((self._embed(*points_and_weights(samples, len(self._mean))) - self._embedding).norm())
+
+    def features(self, values: Tensor) -> Tensor:
+        """φ of each sample, (n, 2 · num_frequencies). Every row has length one."""
+        phases = (values.reshape(len(values), -1).double().cpu() - self._mean) / self._scale @ self._frequencies
+        return torch.cat([phases.cos(), phases.sin()], dim=1) / phases.shape[1] ** 0.5
+
+    def _embed(self, points: Tensor, weights: Tensor) -> Tensor:
+        chunks = zip(points.split(_ROWS_AT_ONCE), weights.split(_ROWS_AT_ONCE), strict=True)
+        return torch.stack([share @ self.features(chunk) for chunk, share in chunks]).sum(0)
+
+
+def median_distance(points: Tensor, rng: np.random.Generator) -> float:
+    """The median distance between distinct points, from at most 1,000 of them. It is 1 if all coincide."""
+    distances = torch.pdist(points[torch.from_numpy(rng.permutation(len(points))[:1000])])
+    return float(distances[distances > 0].median()) if distances.any() else 1.0
+
+
+def _orthogonal_normal(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal columns (dimension, count), orthogonal within each block of `dimension`."""
+    blocks = []
+    for first in range(0, count, dimension):
+        q, r = np.linalg.qr(rng.standard_normal((dimension, min(dimension, count - first))))
+        blocks.append(q * np.sign(r.diagonal()))
+    return np.concatenate(blocks, axis=1) * np.sqrt(rng.chisquare(dimension, count))

@@ -1,0 +1,1 @@
+"""From pilot paths to a table of variance per query and segment."""

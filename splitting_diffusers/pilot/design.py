@@ -1,0 +1,91 @@
+"""A pilot: which trees it grows, what it keeps of them, and how that becomes a variance table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import one_of, whole_number
+from ..processes.checked import CheckedProcess
+from ..tree.plan import Grouping, Plan, Stage, Tree, random_stream, weighed_by_cost
+from .regression import FOLDS, regression_table
+from .siblings import sibling_table, sibling_trees
+from .splits import Splits, split_steps
+
+# The fewest paths' worth of budget that gives a table: two paths for each fold, or a few trees of siblings.
+MIN_PATHS = 2 * FOLDS
+
+# A pilot keeps a random subset of the coordinates, so that large images take no more memory than small ones.
+_MAX_COORDINATES = 4096
+_MAX_RECORDED_VALUES = 2**25
+
+
+@dataclass(frozen=True)
+class PilotSettings:
+    objective: str = "ks"
+    splits: Splits = "auto"
+    num_queries: int = 256
+
+    def __post_init__(self) -> None:
+        one_of("objective", self.objective, ("ks", "mmd"))
+        object.__setattr__(self, "num_queries", whole_number("num_queries", self.num_queries, most=4096))
+
+
+class Pilot:
+    """The pilot of one of `shared_by` conditions that divide `budget` among them.
+
+    `discount` is the weight of its samples in a run, relative to their share of the budget.
+    """
+
+    def __init__(
+        self,
+        checked: CheckedProcess,
+        settings: PilotSettings,
+        budget: int,
+        grouping: Grouping,
+        shared_by: int = 1,
+        discount: float = 1.0,
+    ) -> None:
+        if budget < (least := shared_by * MIN_PATHS * checked.path_cost):
+            raise ValueError(
+                f"The `pilot_budget` is too small: a pilot needs {MIN_PATHS} whole paths for each distribution. "
+                f"The smallest that works is {least}."
+            )
+        budget //= shared_by
+        self.settings, self._num_steps = settings, checked.num_steps
+        self.split_steps = split_steps(settings.splits, checked)
+        if settings.objective == "ks":
+            counts = {Tree(): budget // checked.path_cost}
+            self.preview_steps = set(self.split_steps.tolist())
+        else:
+            counts = sibling_trees(self.split_steps, checked.remaining, budget)
+            self.preview_steps = set()
+        self.cost = sum(roots * tree.cost(checked.remaining) for tree, roots in counts.items())
+        stands = weighed_by_cost(counts.items(), checked.remaining, discount * self.cost)
+        self.plan = Plan(stands, Stage.PILOT, "independent", grouping)
+        per_coordinate = self.plan.leaves * (len(self.preview_steps) + 1)
+        self._max_coordinates = int(np.clip(_MAX_RECORDED_VALUES // per_coordinate, 1, _MAX_COORDINATES))
+
+    def record(self, values: Tensor, seed: int) -> Tensor:
+        """What is kept of a batch of previews or samples: (rows, coordinates) on the CPU."""
+        flat = values.reshape(len(values), -1)
+        if flat.shape[1] > self._max_coordinates:
+            kept = random_stream(seed, Stage.FIT, 1).choice(flat.shape[1], self._max_coordinates, replace=False)
+            flat = flat[:, torch.from_numpy(kept)]
+        return flat.to("cpu", torch.float64 if flat.dtype == torch.float64 else torch.float32, copy=True)
+
+    def table(self, records: Sequence[Tensor], seed: int) -> np.ndarray:
+        """The variance (queries, segments), from each group's records (leaves, previews + 1, coordinates)."""
+        rng = random_stream(seed, Stage.FIT)
+        joined = torch.cat(list(records))
+        mean, scale = joined[:, -1].mean(0), joined[:, -1].std(0)
+        # Features may be undefined on a preview, which then counts as saying nothing.
+        joined = joined.sub_(mean).div_(torch.where(scale > 0, scale, 1.0)).float().nan_to_num_(0.0, 0.0, 0.0)
+        if self.settings.objective == "ks":
+            # A coordinate that hardly varies in a small pilot would otherwise drown the others.
+            return regression_table(joined.clamp_(-10, 10), self.settings.num_queries, rng)
+        stands = [stand for index in range(self.plan.num_groups) for stand in self.plan.group(index).stands]
+        trees = [stand.tree for stand in stands for _ in range(stand.roots)]
+        return sibling_table(joined[:, -1], trees, self.split_steps, self._num_steps, rng)

@@ -1,0 +1,1 @@
+"""What is simulated: the `Process` protocol and SDEs."""

@@ -1,0 +1,1 @@
+"""Weighted samples, their estimates and their files."""

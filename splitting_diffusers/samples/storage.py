@@ -1,0 +1,41 @@
+"""The saved form of weighted samples: one safetensors file with a checksum. A run's shards have the same form."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from .. import files
+from ..fingerprints import digest, tensor_digest
+
+SHARDS = "group-*.safetensors"
+
+_VERSION = 1
+_METADATA_KEY = "splitting_diffusers"
+
+
+def write(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> None:
+    header = files.format_header("samples", _VERSION) | {"notes": notes, "checksum": _checksum(tensors, notes)}
+    own = {name: tensor.contiguous() for name, tensor in tensors.items()}
+    files.write_atomically(path, safetensors.torch.save(own, {_METADATA_KEY: json.dumps(header)}))
+
+
+def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    tensors, metadata = files.read_tensors(path)
+    with files.reading(path):
+        header = files.parse_json(metadata.get(_METADATA_KEY, "{}"))
+        files.check_format(path, header, "samples", _VERSION)
+        notes = header.get("notes")
+        if not isinstance(notes, dict) or header.get("checksum") != _checksum(tensors, notes):
+            raise ValueError("it is damaged: its content does not match its checksum.")
+        missing = {"values", "weights", "groups", "origins"} - tensors.keys() | {"nfe", "mass"} - notes.keys()
+        if missing:
+            raise ValueError(f"it lacks {', '.join(sorted(missing))}.")
+    return tensors, notes
+
+
+def _checksum(tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> str:
+    return digest([{name: tensor_digest(tensor) for name, tensor in tensors.items()}, notes])

@@ -1,0 +1,1 @@
+"""The engine that runs a plan of trees on any process."""
