@@ -11,10 +11,7 @@ import numpy as np
 from ..checks import real_number, whole_number
 from . import hub, storage, summary, validation
 from .coupled import coupled_profile
-from .minimax import error_reduction, geometric_profile, minimax_profile
-
-# A predicted gain below this is within the pilot's noise, and buys no splitting.
-_LEAST_GAIN = 0.01
+from .minimax import LEAST_GAIN, error_reduction, geometric_profile, minimax_profile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,10 +70,8 @@ class Allocation:
             variance=variance,
         )
         table, segment_costs = flat._table()
-        average = table.mean(0, keepdims=True)
-        if error_reduction(average, segment_costs, minimax_profile(average, segment_costs)) >= _LEAST_GAIN:
-            flat = replace(flat, coupled_profile=tuple(coupled_profile(table, segment_costs)))
-        return flat._with_profile(minimax_profile(table, segment_costs))
+        coupled = replace(flat, coupled_profile=tuple(coupled_profile(table, segment_costs)))
+        return coupled._with_profile(minimax_profile(table, segment_costs))
 
     def geometric(self) -> "Allocation":
         """The paper's Learned-c: the best allocation for the same pilot that splits by one factor throughout."""
@@ -152,5 +147,5 @@ class Allocation:
         return self.variance, np.array(self.costs)
 
     def _with_profile(self, profile: np.ndarray) -> "Allocation":
-        gains = error_reduction(*self._table(), profile) >= _LEAST_GAIN
+        gains = error_reduction(*self._table(), profile) >= LEAST_GAIN
         return replace(self, profile=tuple(profile if gains else np.ones_like(profile)))

@@ -1,13 +1,41 @@
-"""The profile for noise that is coupled by rank."""
+"""The profile for noise that is coupled by rank.
+
+The paper's minimax guards the worst query under independent noise. A coupling cancels much of that variance, and
+unevenly, so this profile is the Neyman allocation for a model of what is left:
+
+    left_i = v_i / (s_i + 0.02)^(1.3 κ) + 3 (1 − κ) m_i,    κ = min(1, √(2 / dimension)).
+
+v is the average query's share of variance in each segment, s the share still to come, and m the same share for the
+coordinates themselves. In few dimensions, neighbours in rank are close and cancel each other until the queries
+turn sharp near the end, so late variance counts for more. In many they are not close: v stays as it is, and the
+coordinates' own variance survives too. The constants are empirical and are the same for every model.
+"""
 
 import numpy as np
 
-from .minimax import neyman_counts, normalised
+from .minimax import LEAST_GAIN, error_reduction, neyman_counts, normalised
 
-POWER, FLOOR = 2.0, 0.02
+_SHARPENING = 1.3
+_SOFTENING = 0.02
+_COORDINATE_WEIGHT = 3.0
+# This share of the variance is spread evenly over the cost, because a small pilot misses what little there is early.
+_SHRINKAGE = 0.02
 
 
-def coupled_profile(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    mean = variance.mean(0) / variance.mean(0).sum()
-    to_come = np.cumsum(mean[::-1])[::-1] - mean / 2
-    return normalised(neyman_counts(mean / (to_come + FLOOR) ** POWER, costs))
+def coupled_profile(
+    variance: np.ndarray, costs: np.ndarray, dimension: int = 2, spread: np.ndarray | None = None
+) -> np.ndarray:
+    """`variance` is (queries, segments), and `spread` (segments,) is the variance of the coordinates."""
+    average = _shares(variance.mean(0))
+    if not average.any() or error_reduction(average[None], costs, normalised(neyman_counts(average, costs))) < LEAST_GAIN:
+        return np.ones(len(costs))
+    closeness = min(1.0, np.sqrt(2 / dimension))
+    to_come = np.cumsum(average[::-1])[::-1] - average / 2
+    left = average / (to_come + _SOFTENING) ** (_SHARPENING * closeness)
+    if spread is not None:
+        left += _COORDINATE_WEIGHT * (1 - closeness) * _shares(spread)
+    return normalised(neyman_counts((1 - _SHRINKAGE) * _shares(left) + _SHRINKAGE * _shares(costs), costs))
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    return values / values.sum() if values.any() else values

@@ -8,6 +8,8 @@ from scipy.optimize import isotonic_regression, minimize_scalar
 
 # A fitted tree has at most this many leaves for each root.
 MAX_FITTED_GROWTH = 2.0**12
+# A predicted gain below this is within the pilot's noise, and buys no splitting.
+LEAST_GAIN = 0.01
 
 
 def worst_variance(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray) -> float:

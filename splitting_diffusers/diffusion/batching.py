@@ -9,7 +9,7 @@ from torch import Tensor
 
 def default_batch_size(values_per_row: int, device: torch.device) -> int:
     """A power of two. A CPU is quickest while the activations fit its cache, and an accelerator when it is full."""
-    rows = (2**16 if device.type == "cpu" else 2**20) // values_per_row
+    rows = (2**15 if device.type == "cpu" else 2**20) // values_per_row
     return 1 << (min(max(rows, 2), 1024).bit_length() - 1)
 
 

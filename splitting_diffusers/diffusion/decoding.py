@@ -70,17 +70,15 @@ class Decoder:
         if self.makes_images and self._type == "pil" and self.shape[0] > 4:
             raise ValueError(f"PIL images cannot have {self.shape[0]} channels; use output_type='np' or 'pt'.")
 
-    def __call__(self, sample: Tensor, final: bool) -> Tensor:
-        """The safety checker sees only `final` samples: the pilot's previews are never shown."""
+    def __call__(self, sample: Tensor) -> Tensor:
         if self._autoencoder is not None:
             latents = sample / self._autoencoder.config.scaling_factor
             sample = self._batches.map(lambda rows: self._autoencoder.decode(latents[rows]).sample, len(latents))
-        if not self.makes_images:
-            return sample
-        images = (sample / 2 + 0.5).clamp(0, 1)
-        if final and self.checks_safety:
-            return self._batches.map(lambda rows: self._censor(images[rows]), len(images))
-        return images
+        return (sample / 2 + 0.5).clamp(0, 1) if self.makes_images else sample
+
+    def censored(self, images: Tensor) -> Tensor:
+        """`images`, with those that a safety checker flags made black."""
+        return self._batches.map(lambda rows: self._censor(images[rows]), len(images)) if self.checks_safety else images
 
     def format(self, values: Tensor) -> Any:
         if self._type in ("pt", "latent"):

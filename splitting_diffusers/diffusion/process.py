@@ -110,11 +110,11 @@ class DenoisingProcess:
         )
 
     def preview(self, state: _State) -> Tensor:
-        return self.decoder(self.schedule.forecast(*self._arguments(state)).to(self.dtype), final=False)
+        return self.decoder(self.schedule.forecast(*self._arguments(state)).to(self.dtype))
 
     def finish(self, state: _State) -> Tensor:
         state.watch.check()
-        return self.decoder(state.sample, final=True)
+        return self.decoder.censored(self.decoder(state.sample))
 
     def fingerprint(self) -> dict[str, Any]:
         conditioning = self.denoiser.conditioning

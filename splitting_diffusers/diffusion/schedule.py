@@ -18,7 +18,7 @@ from .scheduler_noise import Draw, supplying_noise
 _COMMON_OPTIONS = {"eta", "s_churn", "s_noise", "s_tmin", "s_tmax", "use_clipped_model_output"}
 _OURS = {
     *("self", "model_output", "timestep", "sample", "generator", "return_dict", "variance_noise"),
-    *("device", "num_inference_steps"),
+    *("prev_timestep", "device", "num_inference_steps"),
 }
 
 
@@ -67,6 +67,11 @@ class Schedule:
         setup = {key: value for key, value in options.items() if key in _parameters(scheduler.set_timesteps)}
         self.options = self._step_options | setup
         self._channels = shape[0]
+        if support.is_a(scheduler, "SCMScheduler") and num_inference_steps != 2:
+            # Its default suits two steps only.
+            setup = {"intermediate_timesteps": None} | setup
+        if support.is_a(scheduler, "HeliosScheduler") and scheduler.config.stages > 1 and "stage_index" not in setup:
+            raise ValueError(f"{self.name} has several stages: give `stage_index`, or set stages=1 in its config.")
         try:
             scheduler.set_timesteps(None if "timesteps" in setup or "sigmas" in setup else num_inference_steps, **setup)
             # These two list the end point among their timesteps.
@@ -124,6 +129,8 @@ class Schedule:
         if support.is_a(scheduler, "DDPMWuerstchenScheduler"):
             timestep = timestep.expand(len(sample)).to(sample.device)
         extra = {"generator": generator} if "generator" in self._accepted else {}
+        if "prev_timestep" in self._accepted and call + 1 < len(self.timesteps):
+            extra["prev_timestep"] = self.timesteps[call + 1]
         return scheduler.step(output, timestep, sample, **self._step_options, **extra)
 
     def _check_range(self) -> None:

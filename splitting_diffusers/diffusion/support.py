@@ -15,6 +15,7 @@ _REFUSALS = {
     "DPMSolverMultistepInverseScheduler": _INVERSE,
     "HeliosDMDScheduler": "its `step` needs the noise and the stage tables of its own pipeline",
     "PiflowScheduler": "its model returns a policy for several substeps, not one prediction",
+    "RFD4ProteinaScheduler": "it samples protein structures, and its `step` needs their masks",
     "ScoreSdeVeScheduler": "it has a predictor and a corrector instead of `step`",
 }
 _SDE_SOLVER = 'algorithm_type="sde-dpmsolver++" in its config'

@@ -1,7 +1,8 @@
 """A pilot: which trees it grows, what it keeps of them, and how that becomes a variance table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,8 +11,8 @@ from torch import Tensor
 from ..checks import one_of, whole_number
 from ..processes.checked import CheckedProcess
 from ..tree.plan import Grouping, Plan, Stage, Tree, random_stream, weighed_by_cost
-from .regression import FOLDS, regression_table
-from .siblings import sibling_table, sibling_trees
+from .regression import FOLDS, preview_spread, regression_table
+from .siblings import Siblings, sibling_trees
 from .splits import Splits, split_steps
 
 # The fewest paths' worth of budget that gives a table: two paths for each fold, or a few trees of siblings.
@@ -31,6 +32,13 @@ class PilotSettings:
     def __post_init__(self) -> None:
         one_of("objective", self.objective, ("ks", "mmd"))
         object.__setattr__(self, "num_queries", whole_number("num_queries", self.num_queries, most=4096))
+
+
+class Evidence(NamedTuple):
+    """What each segment adds to the variance of each query (queries, segments), and of all the coordinates."""
+
+    variance: np.ndarray
+    spread: np.ndarray
 
 
 class Pilot:
@@ -64,7 +72,8 @@ class Pilot:
             self.preview_steps = set()
         self.cost = sum(roots * tree.cost(checked.remaining) for tree, roots in counts.items())
         stands = weighed_by_cost(counts.items(), checked.remaining, discount * self.cost)
-        self.plan = Plan(stands, Stage.PILOT, "independent", grouping)
+        # Independent paths lose nothing in small groups, and more groups keep more processes busy.
+        self.plan = Plan(stands, Stage.PILOT, "independent", replace(grouping, num_groups=max(8, grouping.num_groups)))
         per_coordinate = self.plan.leaves * (len(self.preview_steps) + 1)
         self._max_coordinates = int(np.clip(_MAX_RECORDED_VALUES // per_coordinate, 1, _MAX_COORDINATES))
 
@@ -76,16 +85,21 @@ class Pilot:
             flat = flat[:, torch.from_numpy(kept)]
         return flat.to("cpu", torch.float64 if flat.dtype == torch.float64 else torch.float32, copy=True)
 
-    def table(self, records: Sequence[Tensor], seed: int) -> np.ndarray:
-        """The variance (queries, segments), from each group's records (leaves, previews + 1, coordinates)."""
+    def evidence(self, records: Sequence[Tensor], seed: int) -> Evidence:
+        """From each group's records, (leaves, previews + 1, coordinates)."""
         rng = random_stream(seed, Stage.FIT)
         joined = torch.cat(list(records))
-        mean, scale = joined[:, -1].mean(0), joined[:, -1].std(0)
+        mean, scales = joined[:, -1].mean(0), joined[:, -1].std(0)
         # Features may be undefined on a preview, which then counts as saying nothing.
-        joined = joined.sub_(mean).div_(torch.where(scale > 0, scale, 1.0)).float().nan_to_num_(0.0, 0.0, 0.0)
+        joined = joined.sub_(mean).div_(torch.where(scales > 0, scales, 1.0)).float().nan_to_num_(0.0, 0.0, 0.0)
+        scales = (scales / scales.max()).float().nan_to_num_(0.0)
         if self.settings.objective == "ks":
             # A coordinate that hardly varies in a small pilot would otherwise drown the others.
-            return regression_table(joined.clamp_(-10, 10), self.settings.num_queries, rng)
-        stands = [stand for index in range(self.plan.num_groups) for stand in self.plan.group(index).stands]
-        trees = [stand.tree for stand in stands for _ in range(stand.roots)]
-        return sibling_table(joined[:, -1], trees, self.split_steps, self._num_steps, rng)
+            joined.clamp_(-10, 10)
+            variance, spread = regression_table(joined, self.settings.num_queries, rng), preview_spread(joined, scales)
+        else:
+            stands = [stand for index in range(self.plan.num_groups) for stand in self.plan.group(index).stands]
+            trees = [stand.tree for stand in stands for _ in range(stand.roots)]
+            siblings = Siblings(trees, self.split_steps, self._num_steps)
+            variance, spread = siblings.kernel_variance(joined[:, 0], rng)[None], siblings.spread(joined[:, 0] * scales)
+        return Evidence(variance, spread)

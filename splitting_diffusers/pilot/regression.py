@@ -28,11 +28,9 @@ class _Margins:
         self._inverse_error = torch.empty(len(self.mean), self.times)
         target, clock = finals - self.mean, []
         for time in range(self.times):
-            centred = previews[:, time] - previews[:, time].mean(0)
-            # One slope for all coordinates: one each would leak the held-out paths' outcomes into their inputs.
-            slope = (centred * target).sum() / centred.square().sum().clamp(min=1e-12)
-            error = (target - slope * centred).square().mean(0).sqrt()
-            self._forecast[..., time] = (self.mean + slope * centred).T
+            forecast = _forecast(previews[:, time] - previews[:, time].mean(0), target)
+            error = (target - forecast).square().mean(0).sqrt()
+            self._forecast[..., time] = (self.mean + forecast).T
             self._inverse_error[:, time] = 1 / (error + 0.01 * error.mean() + 1e-5)
             clock.append([time / self.times, math.log(error.mean() + 1e-3)])
         self._clock = torch.tensor(clock)
@@ -72,6 +70,23 @@ def regression_table(records: Tensor, num_queries: int, rng: np.random.Generator
     network = _train(margins, queries, outcomes, rng)
     raw = [_second_moments(network, margins, *pair) for pair in zip(queries, outcomes, strict=True)]
     return np.stack([increments(*pair) for pair in zip(raw, masses, strict=True)])
+
+
+def preview_spread(records: Tensor, scales: Tensor) -> np.ndarray:
+    """The variance (segments,) of the coordinates times `scales`: what each segment takes off the previews' error."""
+    target = (records[:, -1] - records[:, -1].mean(0)) * scales
+    to_come = [float(target.square().sum())]
+    for preview in records.unbind(1):
+        to_come.append(float((target - _forecast((preview - preview.mean(0)) * scales, target)).square().sum()))
+    return (-np.diff(isotonic_regression(to_come, increasing=False).x)).clip(min=0)
+
+
+def _forecast(preview: Tensor, target: Tensor) -> Tensor:
+    """The least-squares multiple of a centred preview.
+
+    There is one slope for all coordinates: one each would leak the held-out paths' outcomes into their inputs.
+    """
+    return preview * (preview * target).sum() / preview.square().sum().clamp(min=1e-12)
 
 
 def increments(second_moments: np.ndarray, mass: float) -> np.ndarray:

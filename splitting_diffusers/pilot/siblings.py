@@ -3,7 +3,7 @@
 For siblings parted at step i, the mean kernel value k(X, X′) is Q_i = E‖E[φ(X) | X_i]‖². No regression is needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ..metrics.mmd import KERNEL_SCALES, median_distance
 from ..tree.plan import Tree
 
 _SPLITS_PER_TREE = 3
+_SHRINKAGE = 0.03
 
 
 def sibling_trees(split_steps: np.ndarray, remaining: np.ndarray, budget: int) -> dict[Tree, int]:
@@ -32,29 +33,40 @@ def sibling_trees(split_steps: np.ndarray, remaining: np.ndarray, budget: int) -
     return counts
 
 
-def sibling_table(
-    leaves: Tensor, trees: Sequence[Tree], split_steps: np.ndarray, num_steps: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The variance (1, segments) of the multi-scale kernel's features.
+class Siblings:
+    """The leaves of `trees`, one tree after another, from a pilot that may split at `split_steps`."""
 
-    `leaves` is (leaves, coordinates), standardised, and holds the leaves of `trees` one tree after another.
-    """
-    families = leaves.split([tree.leaves for tree in trees])
-    strangers = torch.stack([family[0] for family in families[:1024]])
-    bandwidths = median_distance(strangers, rng) * torch.tensor(KERNEL_SCALES)
+    def __init__(self, trees: Sequence[Tree], split_steps: np.ndarray, num_steps: int) -> None:
+        self._trees, self._edges = trees, np.array([0, *split_steps, num_steps])
 
-    def dissimilarity(distances: Tensor) -> float:
-        return float(-torch.expm1(-0.5 * (distances[..., None] / bandwidths).double().square()).mean())
+    def kernel_variance(self, leaves: Tensor, rng: np.random.Generator) -> np.ndarray:
+        """The variance (segments,) of the multi-scale kernel's features, for standardised leaves (n, d)."""
+        bandwidths = median_distance(self._strangers(leaves), rng) * torch.tensor(KERNEL_SCALES)
+        variance = self._variance(leaves, lambda d: -torch.expm1(-0.5 * (d[..., None] / bandwidths).square()))
+        # A few pairs cannot show that a segment has no variance, so a little is moved to every step.
+        return (1 - _SHRINKAGE) * variance + _SHRINKAGE * variance.sum() * np.diff(self._edges) / self._edges[-1]
 
-    sums, counts = np.zeros(num_steps), np.zeros(num_steps)
-    sums[0], counts[0] = len(trees) * dissimilarity(torch.pdist(strangers)), len(trees)
-    for tree, family in zip(trees, families, strict=True):
-        for level, step in enumerate(tree.doublings):
-            halves = family.view(2**level, 2, -1, family.shape[-1])
-            sums[step] += 2**level * dissimilarity((halves[:, 0, :, None] - halves[:, 1, None]).norm(dim=-1))
-            counts[step] += 2**level
-    # 1 − Q_i is the variance still to come at step i. It can only fall, and ends at zero.
-    seen = np.flatnonzero(counts)
-    to_come = isotonic_regression(sums[seen] / counts[seen], weights=counts[seen], increasing=False).x
-    curve = np.interp([0, *split_steps, num_steps], [*seen, num_steps], [*to_come, 0.0])
-    return (-np.diff(curve)).clip(min=0)[None]
+    def spread(self, leaves: Tensor) -> np.ndarray:
+        """The variance (segments,) of the coordinates, summed."""
+        return self._variance(leaves, lambda distances: distances.square() / 2)
+
+    def _variance(self, leaves: Tensor, dissimilarity: Callable[[Tensor], Tensor]) -> np.ndarray:
+        """The mean dissimilarity of siblings is the variance still to come at the step where they parted."""
+        sums, counts = np.zeros(self._edges[-1]), np.zeros(self._edges[-1])
+        counts[0] = len(self._trees)
+        sums[0] = counts[0] * float(dissimilarity(torch.pdist(self._strangers(leaves)).double()).mean())
+        for tree, family in zip(self._trees, self._families(leaves), strict=True):
+            for level, step in enumerate(tree.doublings):
+                halves = family.view(2**level, 2, -1, family.shape[-1])
+                distances = (halves[:, 0, :, None] - halves[:, 1, None]).double().norm(dim=-1)
+                sums[step] += 2**level * float(dissimilarity(distances).mean())
+                counts[step] += 2**level
+        seen = np.flatnonzero(counts)
+        to_come = isotonic_regression(sums[seen] / counts[seen], weights=counts[seen], increasing=False).x
+        return (-np.diff(np.interp(self._edges, [*seen, self._edges[-1]], [*to_come, 0.0]))).clip(min=0)
+
+    def _families(self, leaves: Tensor) -> Sequence[Tensor]:
+        return leaves.split([tree.leaves for tree in self._trees])
+
+    def _strangers(self, leaves: Tensor) -> Tensor:
+        return torch.stack([family[0] for family in self._families(leaves)[:1024]])

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..allocation.allocation import Allocation
+from ..allocation.coupled import coupled_profile
 from ..pilot.design import Pilot
 from ..processes.checked import CheckedProcess
 from .options import Generators, Options, check_generators, draw_seed
@@ -27,7 +28,8 @@ def fit_allocation(
     if not first.can_split:
         flat = Allocation.from_variance([[0.0]], split_steps=(), num_steps=first.num_steps)
         return replace(flat, fitted_for=first.identity())
-    pilot = Pilot(first, options.pilot, options.pilot_budget, options.grouping(first), shared_by=len(processes))
+    grouping = options.grouping(first, options.pilot_budget // first.path_cost)
+    pilot = Pilot(first, options.pilot, options.pilot_budget, grouping, shared_by=len(processes))
     workers = Workers.join(options.distributed)
     runs = []
     for checked in processes:
@@ -43,22 +45,25 @@ def solve(pilot: Pilot, runs: Iterable[tuple[Runner, Records]]) -> Allocation:
     first = gathered[0][0]
 
     def allocation() -> Allocation:
-        tables = [
-            pilot.table([record for _, record in records if record is not None], runner.seed)
+        found = [
+            pilot.evidence([record for _, record in records if record is not None], runner.seed)
             for runner, records in gathered
         ]
+        variance, spread = np.concatenate([e.variance for e in found]), np.sum([e.spread for e in found], axis=0)
+        checked, costs = first.checked, first.checked.segment_costs(pilot.split_steps)
         solved = Allocation.from_variance(
-            np.concatenate(tables),
-            split_steps=pilot.split_steps.tolist(),
-            num_steps=first.checked.num_steps,
-            costs=first.checked.segment_costs(pilot.split_steps).tolist(),
+            variance, split_steps=pilot.split_steps.tolist(), num_steps=checked.num_steps, costs=costs.tolist()
         )
-        settings = {
-            "objective": pilot.settings.objective,
-            "features": first.features is not None,
-            "pilot_nfe": pilot.cost * len(gathered),
-            "pilot_roots": pilot.plan.roots * len(gathered),
-        }
-        return replace(solved, settings=settings, fitted_for=first.checked.identity())
+        return replace(
+            solved,
+            coupled_profile=tuple(coupled_profile(variance, costs, checked.dimension, spread)),
+            settings={
+                "objective": pilot.settings.objective,
+                "features": first.features is not None,
+                "pilot_nfe": pilot.cost * len(gathered),
+                "pilot_roots": pilot.plan.roots * len(gathered),
+            },
+            fitted_for=checked.identity(),
+        )
 
     return first.workers.once(allocation)

@@ -37,11 +37,11 @@ class Job:
     ) -> None:
         check_generators(generator, options.batch_size)
         self._checked, self._options, self._keep, self._shared_by = checked, options, keep, shared_by
-        self._grouping = options.grouping(checked)
         self.allocation = options.allocation
         needs_pilot = options.split and options.allocation is None and options.budget is not None and checked.can_split
         self._budget = self._own_budget(needs_pilot)
         self._paths = self._budget // checked.path_cost
+        self._grouping = options.grouping(checked, self._paths)
         self._coupling = self._choose_coupling()
         self._pilot = self._design_pilot() if needs_pilot else None
         self._plan = None if needs_pilot else self._make_plan()

@@ -11,13 +11,12 @@ from ..allocation.allocation import Allocation
 from ..checks import one_of, optional_whole_number, suggestion
 from ..pilot.design import PilotSettings
 from ..processes.checked import CheckedProcess, Features
+from ..samples.estimate import MIN_GROUPS
 from ..tree.couplings import COUPLINGS
 from ..tree.plan import Grouping
 from .memory import default_group_size
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
-
-DEFAULT_GROUPS = 8
 
 
 @dataclass
@@ -73,8 +72,10 @@ class Options:
         ours = (self.budget, self.allocation, self.pilot_budget, self.features, self.num_groups, self.group_size)
         return self.coupling in ("auto", "independent") and all(x is None for x in (*ours, self.output_dir))
 
-    def grouping(self, checked: CheckedProcess) -> Grouping:
-        return Grouping(self.num_groups or DEFAULT_GROUPS, self.group_size or default_group_size(checked.dimension))
+    def grouping(self, checked: CheckedProcess, paths: int) -> Grouping:
+        """A coupling needs large groups, so a run that is worth few `paths` gets the fewest that give error bars."""
+        num_groups = self.num_groups or min(max(paths // 64, MIN_GROUPS), 8)
+        return Grouping(num_groups, self.group_size or default_group_size(checked.dimension))
 
 
 def check_generators(generator: Generators, batch_size: int | None = None) -> None:

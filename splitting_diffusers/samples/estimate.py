@@ -22,7 +22,7 @@ class Estimate:
     @property
     def stderr(self) -> Tensor:
         """The standard error. Raises ValueError when there are too few groups to tell."""
-        if not self._has_error_bar:
+        if not self.has_error_bar:
             raise ValueError(
                 f"Too few independent groups for an error bar: the samples amount to {self._groups:.3g}, and "
                 f"{MIN_GROUPS} are needed. Use a larger budget or `num_groups`, or merge several runs."
@@ -40,15 +40,15 @@ class Estimate:
         return self._single_variance / self.stderr.square()
 
     @property
-    def _has_error_bar(self) -> bool:
-        # Groups of unequal weight count for a little less than their number.
+    def has_error_bar(self) -> bool:
+        """Whether there are groups enough for `stderr`. Those of unequal weight count for less than their number."""
         return self._groups > MIN_GROUPS - 1 + 1e-9
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
-        if not self._has_error_bar:
+        if not self.has_error_bar:
             return f"Estimate({_brief(self.value)}, too few independent groups for an error bar)"
         return f"Estimate({_brief(self.value)} ± {_brief(self.stderr)})"
 

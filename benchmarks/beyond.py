@@ -1,0 +1,93 @@
+"""Measure the defaults beside their rivals, at equal budget.
+
+    python -m benchmarks.beyond ou langevin --runs 100
+    python -m benchmarks.beyond digits --runs 8
+
+Every run is independent, and makes its own pilot. The command resumes. `--timed` also records the wall time of
+the runs that it adds, so use it on an idle machine.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from splitting_diffusers import WeightedSamples, sample
+
+from .cases import CASES, Case
+from .images import ImageRuns, Method
+from .results import RESULTS, Block, Store
+from .rivals import sobol_images, sobol_paths
+
+SAVED_PILOT = 10_000
+
+
+def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
+    draw = partial(sample, case.process, case.budget)
+    ranked = "array-rqmc" if case.process.shape == (2,) else "sorted"
+    methods: dict[str, Callable[..., WeightedSamples]] = {
+        "independent": partial(draw, split=False),
+        "default": draw,
+        "splitting": partial(draw, coupling="independent"),
+        "coupling": partial(draw, split=False, coupling=ranked),
+        "antithetic": partial(draw, split=False, coupling="antithetic"),
+        "sobol": partial(sobol_paths, case.process, case.budget),
+        "sobol-rotated": partial(sobol_paths, case.process, case.budget, rotate=True),
+    }
+
+    def measure(method: Callable[..., WeightedSamples], generator: torch.Generator) -> Block:
+        began = time.perf_counter()
+        samples = method(generator=generator)
+        block = {"seconds": time.perf_counter() - began} if args.timed else {}
+        return block | {metric: error(samples) for metric, error in case.errors().items()}
+
+    store = Store(f"beyond-{name}", args.results)
+    for cell in args.methods or methods:
+        store.fill(cell, _wanted(args, len(store.cells.get(cell, []))), partial(measure, methods[cell]))
+
+
+def run_digits(args: argparse.Namespace) -> None:
+    runs = ImageRuns("demo", 50_000)
+
+    def saved(generator: torch.Generator) -> tuple[WeightedSamples, Block]:
+        allocation = runs.pipe.fit(SAVED_PILOT, num_inference_steps=runs.steps, objective="mmd", generator=generator)
+        return runs.sample(generator, allocation=allocation)
+
+    methods: dict[str, Method] = {
+        "independent": partial(runs.sample, split=False),
+        "default": runs.sample,
+        "saved-mmd": saved,
+        "splitting": partial(runs.sample, coupling="independent"),
+        "coupling": partial(runs.sample, split=False, coupling="sorted"),
+        "antithetic": partial(runs.sample, split=False, coupling="antithetic"),
+        "sobol": lambda generator: (sobol_images(runs.pipe, runs.budget, runs.steps, generator), {}),
+    }
+    for cell in args.methods or methods:
+        runs.fill(cell, _wanted(args, len(list((runs.folder / cell).glob("*.json")))), methods[cell], args.timed)
+    runs.score(Store("beyond-digits", args.results), list(methods))
+
+
+def _wanted(args: argparse.Namespace, done: int) -> int:
+    return done + args.timed if args.timed else args.runs
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="+", choices=[*CASES, "digits"])
+    parser.add_argument("--methods", nargs="+")
+    parser.add_argument("--runs", type=int, default=100, help="fill each cell up to this many runs")
+    parser.add_argument("--timed", type=int, default=0, help="instead, add this many timed runs to each cell")
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    args = parser.parse_args(argv)
+    for name in args.cases:
+        if name == "digits":
+            run_digits(args)
+        else:
+            run_case(name, CASES[name], args)
+
+
+if __name__ == "__main__":
+    main()

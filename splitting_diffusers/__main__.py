@@ -1,0 +1,7 @@
+"""`python -m splitting_diffusers`, which launchers such as `accelerate launch -m` need."""
+
+import sys
+
+from .cli.app import main
+
+sys.exit(main())

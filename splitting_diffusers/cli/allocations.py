@@ -1,0 +1,39 @@
+"""`fit` and `inspect`."""
+
+import json
+from pathlib import Path
+
+from ..allocation.allocation import Allocation
+from .arguments import ModelOptions
+from .report import Report
+
+
+def run_fit(model: str, output: Path, pilot_budget: int, objective: str, options: ModelOptions) -> Report | None:
+    from .loading import is_first_process, load_pipeline  # `inspect` needs no diffusers.
+
+    pipe, keywords = load_pipeline(model, False, options)
+    # A folder that cannot be made must fail before the pilot is paid for.
+    output.mkdir(parents=True, exist_ok=True)
+    allocation = pipe.fit(pilot_budget, objective=objective, **keywords)
+    if not is_first_process():
+        return None
+    allocation.save_pretrained(output)
+    text, data = _describe(allocation)
+    return Report(f"{text}\nSaved in {output}", data)
+
+
+def run_inspect(source: str, plot: Path | None) -> Report:
+    allocation = Allocation.from_pretrained(source)
+    if plot is not None:
+        from .. import plots
+
+        plots.profile(allocation).savefig(plot)
+    return _describe(allocation)
+
+
+def _describe(allocation: Allocation) -> Report:
+    names = ("num_steps", "split_steps", "split_factors", "profile", "coupled_profile", "predicted_gain")
+    data = {name: getattr(allocation, name) for name in (*names, "settings", "fitted_for")}
+    brief = {key: value for key, value in allocation.fitted_for.items() if not key.endswith(("_config", "_weights"))}
+    # As JSON, so that a stranger's text cannot send control codes to the terminal.
+    return Report(f"{allocation}\n  settings: {json.dumps(allocation.settings)}\n  fitted for: {json.dumps(brief)}", data)

@@ -1,0 +1,157 @@
+"""The commands and their help. Each imports its work only when it runs."""
+
+import json as json_module
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from cyclopts import App, CycloptsError
+
+from .. import __version__
+from .arguments import Budget, Flag, ModelOptions
+from .report import Report
+
+app = App(
+    name="splitting-diffusers",
+    help="Learn the distribution of a diffusion model's output with less compute.",
+    version=__version__,
+    help_format="plaintext",
+)
+
+_DEFAULTS = ModelOptions()
+
+
+@app.command
+def demo(*, output: Path = Path("demo_output"), budget: Budget = 30_000, seed: int = 0, json: Flag = False) -> None:
+    """Fit and sample the bundled model of digits, beside independent sampling.
+
+    Args:
+        output: The folder for the allocation and the pictures.
+        budget: NFE for each of the two methods.
+        seed: The random seed.
+        json: Print the result as JSON.
+    """
+    from .demo import run_demo
+
+    _show(run_demo(output, budget, seed), json)
+
+
+@app.command
+def fit(
+    model: str,
+    /,
+    *,
+    output: Path,
+    pilot_budget: Budget = 20_000,
+    objective: Literal["ks", "mmd"] = "ks",
+    json: Flag = False,
+    options: ModelOptions = _DEFAULTS,
+) -> None:
+    """Learn where to split a model's paths, and save the allocation.
+
+    Args:
+        model: A Hub id, a folder, or "demo" for the bundled model.
+        output: The allocation goes into OUTPUT/allocation. Give the model's folder to keep it with the model.
+        pilot_budget: NFE to spend, as 20000, 20_000, 20k or 2e4.
+        objective: The error to aim at.
+        json: Print the result as JSON.
+    """
+    from .allocations import run_fit
+
+    _show(run_fit(model, output, pilot_budget, objective, options), json)
+
+
+@app.command
+def sample(
+    model: str,
+    /,
+    *,
+    budget: Budget,
+    output: Path,
+    allocation: str | None = None,
+    coupling: Literal["auto", "independent", "antithetic", "sorted", "array-rqmc"] = "auto",
+    split: bool = True,
+    json: Flag = False,
+    options: ModelOptions = _DEFAULTS,
+) -> None:
+    """Write weighted images and a summary. The same command resumes an interrupted run.
+
+    Args:
+        model: A Hub id, a folder, or "demo" for the bundled model.
+        budget: NFE to spend, as 50000, 50_000, 50k or 5e4.
+        output: The folder for the images, weights.csv, summary.json and the run's shards.
+        allocation: A folder or Hub id. Default: the model's own, else a pilot runs inside the budget.
+        coupling: How particles share their noise.
+        split: With --no-split, whole paths only.
+        json: Print the summary as JSON.
+    """
+    from .sampling import run_sample
+
+    _show(run_sample(model, budget, output, allocation, coupling, split, options), json)
+
+
+@app.command
+def inspect(source: str, /, *, plot: Path | None = None, json: Flag = False) -> None:
+    """Show an allocation's split factors, predicted gain and settings.
+
+    Args:
+        source: A folder or Hub id with an allocation, alone or beside a model.
+        plot: Also draw the profile into this image file.
+        json: Print the allocation as JSON.
+    """
+    from .allocations import run_inspect
+
+    _show(run_inspect(source, plot), json)
+
+
+@app.command
+def compare(
+    model: str,
+    /,
+    *,
+    budget: Budget = 20_000,
+    runs: int = 4,
+    pilot_budget: Budget = 5_000,
+    allocation: str | None = None,
+    json: Flag = False,
+    options: ModelOptions = _DEFAULTS,
+) -> None:
+    """Is it worth it on my model? Measure the gain over independent sampling, and when the pilot pays back.
+
+    Args:
+        model: A Hub id, a folder, or "demo" for the bundled model.
+        budget: NFE for each run.
+        runs: Independent runs, which give the interval.
+        pilot_budget: NFE for the fit, unless there is an allocation already.
+        allocation: A folder or Hub id. Default: the model's own, else a new fit.
+        json: Print the result as JSON.
+    """
+    from .comparison import run_compare
+
+    _show(run_compare(model, budget, runs, pilot_budget, allocation, options), json)
+
+
+def _show(report: Report | None, as_json: bool) -> None:
+    if report is not None:
+        print(json_module.dumps(report.data, indent=2, allow_nan=False) if as_json else report.text)
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            command, bound, _ = app.parse_args(argv, exit_on_error=False, print_error=False)
+            command(*bound.args, **bound.kwargs)
+        except (CycloptsError, ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
+            _complain("error", error)
+            return 2
+        except KeyboardInterrupt:
+            _complain("interrupted", "finished groups of `sample` are kept, and the same command resumes.")
+            return 130
+    return 0

@@ -1,0 +1,58 @@
+"""The arguments that several commands share. Nothing here imports torch, so `--help` stays quick."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Annotated, Any
+
+from cyclopts import Parameter, Token
+
+_SUFFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+
+
+def parse_budget(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:_\d+)*(?:\.\d*)?(?:e\+?\d{1,2})?)([kmg]?)", text.strip().lower())
+    value = Decimal(match[1]) * _SUFFIXES[match[2]] if match else Decimal(0)
+    if value < 1 or value != value.to_integral_value():
+        raise ValueError(f"{text!r} is not a budget: give a positive whole number such as 50000, 50_000, 50k or 5e4.")
+    return int(value)
+
+
+def _convert_budget(_: Any, tokens: Sequence[Token]) -> int:
+    return parse_budget(tokens[0].value)
+
+
+Budget = Annotated[int, Parameter(converter=_convert_budget, allow_leading_hyphen=True)]
+Flag = Annotated[bool, Parameter(negative="")]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """
+    Args:
+        steps: Denoising steps. Default: the allocation's, else the pipeline's.
+        seed: Makes the result repeatable.
+        prompt: The prompt of a text-to-image model.
+        guidance_scale: Its guidance.
+        class_label: The class of a class-conditional model.
+        eta: The noise of a DDIM or TCD scheduler.
+        s_churn: The noise of an Euler scheduler.
+        device: Default: the accelerator if there is one, else the CPU.
+        max_batch_size: The most rows in one call of the UNet.
+        fast: Use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
+        revision: The model's branch, tag or commit on the Hub.
+    """
+
+    steps: int | None = None
+    seed: int | None = None
+    prompt: str | None = None
+    guidance_scale: float | None = None
+    class_label: int | None = None
+    eta: float | None = None
+    s_churn: float | None = None
+    device: str | None = None
+    max_batch_size: int | None = None
+    fast: Flag = False
+    revision: str | None = None
