@@ -27,7 +27,7 @@ SAVED_PILOT = 10_000
 
 def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
     draw = partial(sample, case.process, case.budget)
-    ranked = "array-rqmc" if case.process.shape == (2,) else "sorted"
+    ranked = "array-rqmc" if case.process.shape == (2,) else "balanced"
     methods: dict[str, Callable[..., WeightedSamples]] = {
         "independent": partial(draw, split=False),
         "default": draw,
@@ -60,8 +60,9 @@ def run_digits(args: argparse.Namespace) -> None:
         "independent": partial(runs.sample, split=False),
         "default": runs.sample,
         "saved-mmd": saved,
+        "sorted": partial(runs.sample, coupling="sorted"),
         "splitting": partial(runs.sample, coupling="independent"),
-        "coupling": partial(runs.sample, split=False, coupling="sorted"),
+        "coupling": partial(runs.sample, split=False, coupling="balanced"),
         "antithetic": partial(runs.sample, split=False, coupling="antithetic"),
         "sobol": lambda generator: (sobol_images(runs.pipe, runs.budget, runs.steps, generator), {}),
     }

@@ -27,7 +27,9 @@ def draw_paper_figures(folder: Path) -> None:
     models = paper_stores(folder)
     for name, draw in (("gain_by_budget", _gains), ("allocation_profiles", _profiles)):
         figure = Figure(figsize=(3.8 * len(models), 3.4), layout="constrained")
-        for axes, (model, stores) in zip(figure.subplots(1, len(models), squeeze=False)[0], models.items(), strict=True):
+        for axes, (model, stores) in zip(
+            figure.subplots(1, len(models), squeeze=False)[0], models.items(), strict=True
+        ):
             axes.set_title(model, parse_math=False)
             draw(axes, stores, "learned")
             _legend(axes)

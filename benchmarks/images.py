@@ -21,6 +21,7 @@ from splitting_diffusers.metrics import MMD
 from .models import CACHE, cached
 from .results import Block, Store, seeded
 
+REFERENCE_STEPS = 1000
 DDPM_STEPS = {50_000: 200, 100_000: 252, 200_000: 317, 500_000: 430, 1_000_000: 542}
 
 Method = Callable[[torch.Generator], tuple[WeightedSamples, Block]]
@@ -111,7 +112,7 @@ def run_paper_cells(model: str, budget: int, pilot_budget: int, args: argparse.N
         runs.fill(cell, 2 * args.runs if cell == "independent" else args.runs, method)
     reference = None
     if args.reference:
-        full = {"budget": None, "batch_size": args.reference, "num_inference_steps": 1000, "num_groups": 8}
+        full = {"budget": None, "batch_size": args.reference, "num_inference_steps": REFERENCE_STEPS, "num_groups": 8}
         name = f"{runs.label}-reference-{args.reference}"
         reference = cached(name, lambda: runs.sample(seeded(name), split=False, **full)[0].values)
     store = Store(f"paper-{runs.label}-{budget}", Path(args.results))

@@ -13,12 +13,13 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
-from splitting_diffusers import SDE, Process, WeightedSamples
+from splitting_diffusers import SDE, Process, WeightedSamples, sample
 from splitting_diffusers.metrics import KS
 
 from .edm import EDM, mixture_points
 
 CACHE = Path(__file__).with_name("cache")
+REFERENCE_SIZE = 400_000
 MODELS = ("ou", "langevin", "edm")
 BUDGETS = (100_000, 200_000, 500_000, 1_000_000, 2_000_000, 5_000_000)
 EULER_STEPS = dict(zip(BUDGETS, (130, 160, 220, 280, 350, 475), strict=True))
@@ -88,16 +89,12 @@ def sampler_law(model: str, budget: int) -> KS:
         return _gaussian(mean, covariances[-1])
     if model == "langevin":
         return KS(cached(f"langevin-{budget}", lambda: _langevin(EULER_STEPS[budget])))
-    from splitting_diffusers import sample
 
     def draw() -> Tensor:
         generator = torch.Generator().manual_seed(2**31)
         return sample(make_process(model, budget), batch_size=REFERENCE_SIZE, generator=generator).values
 
     return KS(cached(f"edm-{budget}", draw))
-
-
-REFERENCE_SIZE = 400_000
 
 
 def _gaussian(mean: np.ndarray, covariance: np.ndarray) -> KS:

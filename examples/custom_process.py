@@ -41,7 +41,9 @@ class Reservoir:
 def main(budget: int = 500_000) -> list[Estimate]:
     generator, floods = torch.Generator().manual_seed(0), []
     for name, split in (("independent paths", False), ("splitting", True)):
-        floods.append(sample(Reservoir(), budget, split=split, generator=generator).probability(lambda x: x[:, 1] > 0.8))
+        floods.append(
+            sample(Reservoir(), budget, split=split, generator=generator).probability(lambda x: x[:, 1] > 0.8)
+        )
         print(f"P(peak > 0.8) by {name}: {floods[-1]}")
     return floods
 

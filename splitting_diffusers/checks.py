@@ -7,6 +7,8 @@ import reprlib
 from collections.abc import Collection
 from typing import Any
 
+from torch import Tensor
+
 
 def real_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -50,3 +52,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 def suggestion(word: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def describe(value: Any) -> str:
+    """What a user's function returned instead of the right tensor."""
+    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"

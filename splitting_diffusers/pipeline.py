@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from diffusers.utils import BaseOutput
@@ -51,7 +51,13 @@ class SplittingPipeline(PipelineWithAllocation):
     With no allocation and no budget it is `DDPMPipeline`. Every image is an exact draw from the wrapped sampler.
     """
 
-    @torch.no_grad()
+    @overload
+    def __call__(self, *args: Any, return_dict: Literal[True] = True, **options: Any) -> SplittingPipelineOutput: ...
+
+    @overload
+    def __call__(self, *args: Any, return_dict: Literal[False], **options: Any) -> tuple[Any]: ...
+
+    @torch.no_grad()  # type: ignore[misc]
     def __call__(
         self,
         batch_size: int | None = None,
@@ -72,7 +78,7 @@ class SplittingPipeline(PipelineWithAllocation):
             num_inference_steps: Default: those that the allocation was fitted for, else the stock pipeline's.
             budget: Instead of `batch_size`: the most rows to pass to the UNet. Without an allocation, a pilot
                 runs inside it. Several prompts, labels or starts share it equally.
-            coupling: "independent", "antithetic", "sorted", "array-rqmc" or "auto".
+            coupling: "independent", "antithetic", "sorted", "balanced", "array-rqmc" or "auto".
             split: False runs whole paths only; "auto" then means independent noise.
             max_batch_size: The most rows in one call of the UNet.
             options: Any option of `sample`, such as `features` and `output_dir`. For the model: `prompt`,

@@ -11,7 +11,7 @@ from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 
 from .allocation.allocation import Allocation
 from .checks import whole_number
-from .processes.checked import Features
+from .features import Features
 from .samples.weighted import WeightedSamples
 
 if TYPE_CHECKING:
@@ -69,7 +69,12 @@ def error_by_budget(budgets: Sequence[int], errors: Mapping[str, Any]) -> Figure
 
 
 def trees(
-    pipe: "SplittingPipeline", count: int = 3, depth: int = 3, *, generator: torch.Generator | None = None, **options: Any
+    pipe: "SplittingPipeline",
+    count: int = 3,
+    depth: int = 3,
+    *,
+    generator: torch.Generator | None = None,
+    **options: Any,
 ) -> Figure:
     """Grow `count` trees with the first `depth` doublings of `pipe.allocation`, and draw them.
 

@@ -8,6 +8,7 @@ from scipy import stats
 from splitting_diffusers import SDE, Allocation, sample, stream
 from splitting_diffusers.tree import couplings
 from splitting_diffusers.tree.hilbert import curve_positions
+from splitting_diffusers.tree.plan import Tree
 
 from .chains import ou, ou_deviation, seed
 
@@ -36,8 +37,6 @@ def odd_groups(monkeypatch):
 
 
 def tree_of(segments):
-    from splitting_diffusers.tree.plan import Tree
-
     return Tree(tuple(segments.starts[1:].tolist()))
 
 
@@ -68,6 +67,17 @@ def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
     assert len(ranked.abs().unique()) == 4 * 3
 
 
+def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
+    """The sensitivity to the first coordinate is the second one, which that coordinate's ranks say nothing of."""
+    keys = torch.randn(1, 21, 4, generator=seed(0)).expand(4000, -1, -1)
+    streams = np.random.default_rng(0).spawn(len(keys))
+    balanced, plain = (coupling(keys, 4, streams) for coupling in (couplings.balanced_pairs, couplings.sorted_pairs))
+    for draws in (balanced.flatten(1), balanced.sum(2) / 2):
+        assert stats.kstest(draws, "norm", axis=0).pvalue.min() > 1e-4
+    left = [(noise[..., 0] * keys[..., 1]).sum(1).var() for noise in (balanced, plain)]
+    assert left[0] < 0.6 * left[1]
+
+
 @pytest.mark.parametrize(("dimension", "bits"), [(2, 4), (3, 3), (5, 2)])
 def test_the_hilbert_curve_visits_every_cell_in_unit_steps(dimension, bits):
     positions = curve_positions(dimension, bits)
@@ -78,7 +88,8 @@ def test_the_hilbert_curve_visits_every_cell_in_unit_steps(dimension, bits):
 
 def test_auto_looks_at_the_dimension_and_the_group_size():
     assert couplings.choose_coupling("auto", 2, 100) == "array-rqmc"
-    assert couplings.choose_coupling("auto", 2, 5) == couplings.choose_coupling("auto", 256, 10**6) == "sorted"
+    assert couplings.choose_coupling("auto", 2, 5) == "sorted"
+    assert couplings.choose_coupling("auto", 256, 10**6) == "balanced"
     with pytest.raises(ValueError, match="at most 8 dimensions"):
         sample(ou(shape=(9,)), 1000, coupling="array-rqmc")
 
@@ -87,6 +98,8 @@ def test_the_defaults_beat_independent_paths_with_the_pilot_charged():
     def error(**options):
         runs = [sample(ou(32), 30_000, generator=seed(number), num_queries=32, **options) for number in range(4)]
         grid = np.linspace(-1, 1, 21)
-        return np.mean([np.abs(s.cdf(grid).value[:, 0].numpy() - stats.norm.cdf(grid / ou_deviation(32))).max() for s in runs])
+        return np.mean(
+            [np.abs(s.cdf(grid).value[:, 0].numpy() - stats.norm.cdf(grid / ou_deviation(32))).max() for s in runs]
+        )
 
     assert error() < 0.5 * error(split=False)

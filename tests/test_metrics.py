@@ -24,7 +24,13 @@ def brute_force(first, second, corners):
     return np.abs(cdf(first) - cdf(second)).max()
 
 
-@given(st.integers(0, 10**6), st.integers(1, 25), st.integers(1, 25), st.sampled_from([1, 2]), st.sampled_from([None, 1, 3, 8]))
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 25),
+    st.integers(1, 25),
+    st.sampled_from([1, 2]),
+    st.sampled_from([None, 1, 3, 8]),
+)
 def test_exact_ks_equals_brute_force_with_ties(number, n, m, dimension, levels):
     rng = np.random.default_rng(number)
     first, second = cloud(rng, n, dimension, levels), cloud(rng, m, dimension, levels)
@@ -59,7 +65,7 @@ def test_mmd_approaches_the_exact_kernel_sum():
 
     def exact(powers):
         widths = np.median(pdist(joined[40:])) * 2.0**powers
-        return np.sqrt(signed @ np.exp(-cdist(joined, joined)[..., None] ** 2 / (2 * widths**2)).mean(-1) @ signed)
+        return np.sqrt(signed @ np.exp(-(cdist(joined, joined)[..., None] ** 2) / (2 * widths**2)).mean(-1) @ signed)
 
     mmd = MMD(reference, num_frequencies=8192)
     assert mmd(samples) == pytest.approx(exact(np.arange(-4, 4)), rel=0.02)

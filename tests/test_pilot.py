@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, fit, sample
-from splitting_diffusers.metrics.mmd import KERNEL_SCALES
+from splitting_diffusers.kernels import KERNEL_SCALES
 from splitting_diffusers.pilot.design import Pilot, PilotSettings
 from splitting_diffusers.pilot.regression import increments
 from splitting_diffusers.processes.checked import CheckedProcess
@@ -67,7 +67,8 @@ def test_a_constant_output_gives_no_splitting(objective):
 
 
 @pytest.mark.parametrize(
-    ("splits", "steps"), [(3, (2, 4, 6)), ([5, 2, 5], (2, 5)), ("all", tuple(range(1, 8))), (39, tuple(range(1, 8))), (0, ())]
+    ("splits", "steps"),
+    [(3, (2, 4, 6)), ([5, 2, 5], (2, 5)), ("all", tuple(range(1, 8))), (39, tuple(range(1, 8))), (0, ())],
 )
 def test_splits_sit_where_asked(splits, steps):
     allocation = fit(Walk(costs=(1, 2) * 4), 600, splits=splits, num_queries=8, generator=seed(0))

@@ -22,7 +22,7 @@ class Allocation:
         num_steps: The number of steps that `split_steps` refers to. Other step counts are mapped onto it.
         split_steps: The steps before which particles may split. They cut a path into segments.
         profile: Particles per root in each segment, for independent or antithetic noise. It starts at 1.
-        coupled_profile: The same for sorted and Array-RQMC noise. Default: `profile`.
+        coupled_profile: The same for sorted, balanced and Array-RQMC noise. Default: `profile`.
         costs: What each segment costs one particle. Default: its number of steps.
         variance: The variance that each segment adds to each query, (queries, segments), or None without a pilot.
         settings: How the fit was made.

@@ -3,7 +3,7 @@
 The paper's minimax guards the worst query under independent noise. A coupling cancels much of that variance, and
 unevenly, so this profile is the Neyman allocation for a model of what is left:
 
-    left_i = v_i / (s_i + 0.02)^(1.3 κ) + 3 (1 − κ) m_i,    κ = min(1, √(2 / dimension)).
+    left_i = v_i / (s_i + 0.02)^(1.3 κ) + w (1 − κ) m_i,    κ = min(1, √(2 / dimension)).
 
 v is the average query's share of variance in each segment, s the share still to come, and m the same share for the
 coordinates themselves. In few dimensions, neighbours in rank are close and cancel each other until the queries
@@ -17,23 +17,27 @@ from .minimax import LEAST_GAIN, error_reduction, neyman_counts, normalised
 
 _SHARPENING = 1.3
 _SOFTENING = 0.02
-_COORDINATE_WEIGHT = 3.0
+# The wide kernels of the MMD already weigh the coordinates.
+_COORDINATE_WEIGHT = {"ks": 3.0, "mmd": 1.0}
 # This share of the variance is spread evenly over the cost, because a small pilot misses what little there is early.
 _SHRINKAGE = 0.02
 
 
 def coupled_profile(
-    variance: np.ndarray, costs: np.ndarray, dimension: int = 2, spread: np.ndarray | None = None
+    variance: np.ndarray, costs: np.ndarray, dimension: int = 2, spread: np.ndarray | None = None, objective: str = "ks"
 ) -> np.ndarray:
     """`variance` is (queries, segments), and `spread` (segments,) is the variance of the coordinates."""
     average = _shares(variance.mean(0))
-    if not average.any() or error_reduction(average[None], costs, normalised(neyman_counts(average, costs))) < LEAST_GAIN:
+    if (
+        not average.any()
+        or error_reduction(average[None], costs, normalised(neyman_counts(average, costs))) < LEAST_GAIN
+    ):
         return np.ones(len(costs))
     closeness = min(1.0, np.sqrt(2 / dimension))
     to_come = np.cumsum(average[::-1])[::-1] - average / 2
     left = average / (to_come + _SOFTENING) ** (_SHARPENING * closeness)
     if spread is not None:
-        left += _COORDINATE_WEIGHT * (1 - closeness) * _shares(spread)
+        left += _COORDINATE_WEIGHT[objective] * (1 - closeness) * _shares(spread)
     return normalised(neyman_counts((1 - _SHRINKAGE) * _shares(left) + _SHRINKAGE * _shares(costs), costs))
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..processes.checked import CheckedProcess
+from ..tree.couplings import RANKED
 from ..tree.plan import Grouping, Plan, Stage, Stand, Tree, weighed_by_cost
 from .allocation import Allocation
 from .dyadic import affordable_shares, dyadic_trees, root_counts
 
 # Trees are flattened until this many roots remain, where the budget allows it.
 _ENOUGH_ROOTS = 32
-_RANKED = ("sorted", "array-rqmc")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Segments:
         scaled = np.floor(np.array(allocation.split_steps) * checked.num_steps / allocation.num_steps + 0.5)
         steps = np.append(0, np.where(scaled > 0, checked.next_splittable(scaled), 0))
         starts, first, counts = np.unique(steps[steps < checked.num_steps], return_index=True, return_counts=True)
-        profile = np.array(allocation.coupled_profile if coupling in _RANKED else allocation.profile)
+        profile = np.array(allocation.coupled_profile if coupling in RANKED else allocation.profile)
         profile = profile[first + counts - 1]
         variance = None if allocation.variance is None else np.add.reduceat(allocation.variance, first, axis=1)
         return cls(starts, checked.segment_costs(starts[1:]), profile / profile[0], variance)

@@ -36,4 +36,6 @@ def _describe(allocation: Allocation) -> Report:
     data = {name: getattr(allocation, name) for name in (*names, "settings", "fitted_for")}
     brief = {key: value for key, value in allocation.fitted_for.items() if not key.endswith(("_config", "_weights"))}
     # As JSON, so that a stranger's text cannot send control codes to the terminal.
-    return Report(f"{allocation}\n  settings: {json.dumps(allocation.settings)}\n  fitted for: {json.dumps(brief)}", data)
+    return Report(
+        f"{allocation}\n  settings: {json.dumps(allocation.settings)}\n  fitted for: {json.dumps(brief)}", data
+    )

@@ -71,7 +71,7 @@ def sample(
     budget: Budget,
     output: Path,
     allocation: str | None = None,
-    coupling: Literal["auto", "independent", "antithetic", "sorted", "array-rqmc"] = "auto",
+    coupling: Literal["auto", "independent", "antithetic", "sorted", "balanced", "array-rqmc"] = "auto",
     split: bool = True,
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,

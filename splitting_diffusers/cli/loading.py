@@ -16,7 +16,9 @@ from .arguments import ModelOptions
 _RENAMED = {"steps": "num_inference_steps", "class_label": "class_labels"}
 
 
-def load_pipeline(model: str, allocation: str | bool, options: ModelOptions) -> tuple[SplittingPipeline, dict[str, Any]]:
+def load_pipeline(
+    model: str, allocation: str | bool, options: ModelOptions
+) -> tuple[SplittingPipeline, dict[str, Any]]:
     keywords = {_RENAMED.get(name, name): value for name, value in asdict(options).items() if value is not None}
     device = _device(keywords.pop("device", None))
     if "seed" in keywords:

@@ -26,7 +26,8 @@ def run_sample(
         pass
     if not is_first_process():
         return None
-    names, levels = [], []
+    names: list[str] = []
+    levels = []
     (output / "images").mkdir(exist_ok=True)
     for shard in sorted(output.glob(SHARDS)):
         group = WeightedSamples.load(shard)
@@ -48,7 +49,9 @@ def run_sample(
         "mean_value": _as_json(level),
     }
     files.write_json(output / "summary.json", summary)
-    return Report(f"{len(samples):,} weighted samples for {samples.nfe:,} NFE in {output}\nMean value: {level}", summary)
+    return Report(
+        f"{len(samples):,} weighted samples for {samples.nfe:,} NFE in {output}\nMean value: {level}", summary
+    )
 
 
 def _export(value: Tensor, output: Path, stem: str) -> str:

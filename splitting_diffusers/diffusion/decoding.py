@@ -58,7 +58,8 @@ class Decoder:
 
     def __init__(self, pipe: Any, shape: tuple[int, ...], output_type: str | None, batch_size: int) -> None:
         self._type = one_of("output_type", output_type or "np", ("pil", "np", "numpy", "pt", "latent"))
-        self._pipe, self._autoencoder = pipe, None if self._type == "latent" else _autoencoder(pipe)
+        self._pipe = pipe
+        self._autoencoder: Any = None if self._type == "latent" else _autoencoder(pipe)
         self.makes_images = len(shape) == 3 and self._type != "latent"
         self.checks_safety = self.makes_images and pipe.safety_checker is not None
         self.shape = shape

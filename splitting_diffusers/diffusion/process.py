@@ -121,7 +121,9 @@ class DenoisingProcess:
         halves = {"": conditioning.positive, "negative ": conditioning.negative or {}}
         return {key: value for key, value in self._identity.items() if key != "model_id"} | {
             "conditioning": {
-                side + name: sketch(table[self.condition]) for side, half in halves.items() for name, table in half.items()
+                side + name: sketch(table[self.condition])
+                for side, half in halves.items()
+                for name, table in half.items()
             },
             "guidance_scale": conditioning.guidance_scale,
             "latents": None if self.latents is None else sketch(self.latents),

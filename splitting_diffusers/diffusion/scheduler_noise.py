@@ -17,7 +17,7 @@ Draw = Callable[[Sequence[int]], Tensor]
 def supplying_noise(scheduler: Any, sample: Tensor, draw: Draw) -> Iterator[None]:
     if hasattr(scheduler, "noise_sampler"):
         # Copies of a Brownian tree would hand identical noise to all the clones of a particle.
-        scheduler.noise_sampler = lambda start, end: _brownian(scheduler, sample, draw, float(start), float(end))
+        scheduler.noise_sampler = lambda start, end: _brownian(scheduler, sample, float(start), float(end))
     with _Interception(draw):
         yield
 
@@ -37,14 +37,14 @@ class _Interception(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _brownian(scheduler: Any, sample: Tensor, draw: Draw, start: float, end: float) -> Tensor:
+def _brownian(scheduler: Any, sample: Tensor, start: float, end: float) -> Tensor:
     """The increment of a Brownian motion from `start` to `end`, scaled to unit variance.
 
     A two-stage solver asks for a first part of an interval and then for all of it, so the last increment is
     remembered. It is kept on the scheduler, where it is forked with the rest of the history.
     """
-    noise = draw(sample.shape).to(sample.dtype)
-    last_start, last_end, last_noise = getattr(scheduler, "_last_increment", (math.nan, math.nan, None))
+    noise = torch.randn_like(sample)  # Intercepted, like any other draw inside `step`.
+    last_start, last_end, last_noise = getattr(scheduler, "_last_increment", (math.nan, math.nan, noise))
     if start == last_start and abs(last_end - start) <= abs(end - start) != 0:
         shared = (last_end - start) / (end - start)
         noise = math.sqrt(shared) * last_noise + math.sqrt(1 - shared) * noise

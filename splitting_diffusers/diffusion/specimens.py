@@ -1,6 +1,6 @@
 """A few small trees with the images at their nodes, to look at."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +12,6 @@ from ..run.options import draw_seed
 from ..tree.engine import grow
 from ..tree.plan import Grouping, Plan, Stage, Stand, Tree
 
-if TYPE_CHECKING:
-    from ..pipeline import SplittingPipeline
-
 
 class Level(NamedTuple):
     step: int
@@ -23,7 +20,7 @@ class Level(NamedTuple):
 
 @torch.no_grad()
 def grow_specimens(
-    pipe: "SplittingPipeline", count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
+    pipe: Any, count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
 ) -> list[Level]:
     """The previews at each doubling, and then the leaves. Each level has twice the images of the one before."""
     process, run = pipe._prepare(options.pop("num_inference_steps", None), "pt", options)

@@ -63,15 +63,14 @@ class Tuner:
         rows, began = len(sample), time.perf_counter()
         on_trial = bool(self._candidates) and rows >= self._buckets[1]
         way = min(self._candidates, key=lambda way: len(self._seconds[rows, way])) if on_trial else self.way
-        if on_trial:
-            began = self._now()
+        start = self._now() if on_trial else 0.0
         output = self._run(way, sample, timestep, arguments)
         if on_trial:
-            self._seconds[rows, way].append(self._now() - began)
+            self._seconds[rows, way].append(self._now() - start)
             self._judge(rows)
         self._until_compiling -= time.perf_counter() - began
         if self._until_compiling <= 0 and not self._candidates and self._compiled is None:
-            self._compiled = torch.compile(self.unet.forward, dynamic=False)
+            self._compiled = torch.compile(self.unet, dynamic=False)
             self._candidates = [self.way, replace(self.way, compiled=True)]
         return output
 

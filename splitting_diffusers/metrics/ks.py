@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import whole_number
-from ..pilot.queries import draw_queries
+from ..orthants import draw_queries
 from .inputs import points_and_weights
 
 

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from ..checks import whole_number
+from ..kernels import KERNEL_SCALES, median_distance
 from .inputs import points_and_weights
-
-# The Gaussian kernels' bandwidths, as multiples of the median distance between samples.
-KERNEL_SCALES = tuple(2.0**power for power in range(-4, 4))
 
 _ROWS_AT_ONCE = 2048
 
@@ -46,12 +44,6 @@ class MMD:
     def _embed(self, points: Tensor, weights: Tensor) -> Tensor:
         chunks = zip(points.split(_ROWS_AT_ONCE), weights.split(_ROWS_AT_ONCE), strict=True)
         return torch.stack([share @ self.features(chunk) for chunk, share in chunks]).sum(0)
-
-
-def median_distance(points: Tensor, rng: np.random.Generator) -> float:
-    """The median distance between distinct points, from at most 1,000 of them. It is 1 if all coincide."""
-    distances = torch.pdist(points[torch.from_numpy(rng.permutation(len(points))[:1000])])
-    return float(distances[distances > 0].median()) if distances.any() else 1.0
 
 
 def _orthogonal_normal(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -7,10 +7,12 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from ..orthants import Query, draw_queries
 from .mlp import FoldedMLP
-from .queries import Query, draw_queries
 
 FOLDS = 5
+# The table gains nothing from more paths than this, and the time grows with them.
+_MAX_PATHS = 8192
 _TRAINING_ROWS = 2**16
 _ROWS_AT_ONCE = 4096
 
@@ -60,6 +62,7 @@ def regression_table(records: Tensor, num_queries: int, rng: np.random.Generator
 
     `records` is (paths, segments, coordinates), and its last segment ends with the finished sample.
     """
+    records = records[:_MAX_PATHS]
     finals = records[:, -1]
     queries = draw_queries(finals, num_queries, rng)
     outcomes = torch.stack([(finals[:, q.coordinates] <= q.thresholds).all(1) for q in queries]).float()

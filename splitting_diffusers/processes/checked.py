@@ -2,18 +2,16 @@
 
 import json
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
+from ..checks import describe, whole_number
+from ..features import Features, apply_features
 from ..fingerprints import digest
 from .protocol import Process
-
-Features = Callable[[Tensor], Tensor]
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
 
@@ -80,22 +78,3 @@ class CheckedProcess:
         if not isinstance(values, Tensor) or values.shape != (count, *self.shape):
             raise ValueError(f"`{name}` must return a tensor of shape {(count, *self.shape)}, got {describe(values)}.")
         return values
-
-
-def apply_features(features: Features | None, values: Tensor, name: str = "features") -> Tensor:
-    if features is None:
-        return values
-    with torch.no_grad():
-        result = features(values)
-    if isinstance(result, np.ndarray):
-        result = torch.from_numpy(result.copy())
-    if not isinstance(result, Tensor) or result.shape[:1] != values.shape[:1] or result.numel() == 0:
-        raise ValueError(
-            f"`{name}` must map a batch to a tensor with one row for each sample: "
-            f"it got shape {tuple(values.shape)} and returned {describe(result)}."
-        )
-    return result
-
-
-def describe(value: Any) -> str:
-    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"

@@ -1,16 +1,15 @@
 """Itô SDEs, solved by Euler-Maruyama."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import one_of, real_number, whole_number
+from ..checks import describe, one_of, real_number, whole_number
 from ..fingerprints import sketch, tensor_digest, trial_points
-from .checked import describe
 from .finite import FiniteWatch
 from .protocol import Noise
 
@@ -97,9 +96,10 @@ class SDE:
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
         x, t, dt = state.x, self._t[step], self._dt[step]
         drift = _like("drift", self._drift(t, x), x)
-        sigma = self._diffusion(t, x)
-        if isinstance(sigma, numbers.Real) or (isinstance(sigma, Tensor) and sigma.shape in ((), x.shape)):
-            shock = sigma * noise(x)
+        sigma: Any = self._diffusion(t, x)
+        sigma = sigma.item() if isinstance(sigma, np.number) else sigma
+        if isinstance(sigma, int | float) or (isinstance(sigma, Tensor) and sigma.shape in ((), x.shape)):
+            shock = noise(x) * sigma
         elif isinstance(sigma, Tensor) and sigma.shape[:-1] == x.shape:
             shock = torch.einsum("n...m,nm->n...", sigma.to(x.dtype), noise(x, sigma.shape[-1:]))
         else:

@@ -8,9 +8,10 @@ import torch
 from tqdm.auto import tqdm
 
 from ..allocation.allocation import Allocation
+from ..features import Features
 from ..pilot.design import PilotSettings
 from ..pilot.splits import Splits
-from ..processes.checked import CheckedProcess, Features
+from ..processes.checked import CheckedProcess
 from ..processes.protocol import Process
 from ..samples.weighted import WeightedSamples
 from .fitting import fit_allocation
@@ -72,7 +73,7 @@ def sample(
     Args:
         batch_size: Instead of a budget: exactly this many samples of equal weight. No pilot is run.
         allocation: Where to split. Without one, a pilot runs inside the budget and its samples are kept.
-        coupling: "independent", "antithetic", "sorted", "array-rqmc" or "auto".
+        coupling: "independent", "antithetic", "sorted", "balanced", "array-rqmc" or "auto".
         split: False runs whole paths only; "auto" then means independent noise.
         features: Keep only this function of each batch of samples. A pilot inside the call aims at it.
         pilot_budget, objective, splits, num_queries: For a pilot inside the call; see `fit`.

@@ -57,6 +57,7 @@ class Checkpoint:
                 f"{self._folder} holds a run with other settings ({', '.join(changed)}). "
                 "Repeat that call to resume it, or use another `output_dir`."
             )
+        files.remove_partial_files(self._folder)
         return stored_seed
 
     def load_allocation(self) -> Allocation | None:

@@ -56,7 +56,9 @@ def solve(pilot: Pilot, runs: Iterable[tuple[Runner, Records]]) -> Allocation:
         )
         return replace(
             solved,
-            coupled_profile=tuple(coupled_profile(variance, costs, checked.dimension, spread)),
+            coupled_profile=tuple(
+                coupled_profile(variance, costs, checked.dimension, spread, pilot.settings.objective)
+            ),
             settings={
                 "objective": pilot.settings.objective,
                 "features": first.features is not None,

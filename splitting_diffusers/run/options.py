@@ -9,8 +9,9 @@ import torch
 
 from ..allocation.allocation import Allocation
 from ..checks import one_of, optional_whole_number, suggestion
+from ..features import Features
 from ..pilot.design import PilotSettings
-from ..processes.checked import CheckedProcess, Features
+from ..processes.checked import CheckedProcess
 from ..samples.estimate import MIN_GROUPS
 from ..tree.couplings import COUPLINGS
 from ..tree.plan import Grouping

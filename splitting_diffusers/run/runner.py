@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..features import Features
 from ..fingerprints import digest
 from ..pilot.design import Pilot
-from ..processes.checked import CheckedProcess, Features
+from ..processes.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples
 from ..tree.engine import grow, waves
 from ..tree.plan import Group, Plan

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .. import files
 from ..checks import fraction, real_number, whole_number
+from ..features import Features, apply_features
 from ..fingerprints import tensor_digest
-from ..processes.checked import Features, apply_features
 from . import storage
 from .estimate import Estimate
 from .statistics import Statistic, Statistics

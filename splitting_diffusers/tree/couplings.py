@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
+from .balancing import balance, main_positions
 from .hilbert import MAX_DIMENSION, hilbert_order
 
 Streams = Sequence[np.random.Generator]
@@ -33,10 +34,16 @@ def antithetic(keys: Tensor, width: int, streams: Streams) -> Tensor:
 
 def sorted_pairs(keys: Tensor, width: int, streams: Streams) -> Tensor:
     """For each coordinate separately, neighbours in rank get ξ and −ξ."""
-    if keys.shape[2] != width:
-        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
-    noise = antithetic(keys, width, streams)
-    return torch.empty_like(noise).scatter_(1, keys.argsort(dim=1, stable=True), noise)
+    return _hand_out(_normal(keys, (keys.shape[1] + 1) // 2, width, streams), _rank_order(keys, width))
+
+
+def balanced_pairs(keys: Tensor, width: int, streams: Streams) -> Tensor:
+    """Sorted pairs, whose signs are then set against each other by where the particles lie as a whole."""
+    order, whole_pairs = _rank_order(keys, width), keys.shape[1] // 2
+    draws = _normal(keys, (keys.shape[1] + 1) // 2, width, streams)
+    if whole_pairs > 1:
+        draws[:, :whole_pairs] = balance(draws[:, :whole_pairs], order, main_positions(keys))
+    return _hand_out(draws, order)
 
 
 def array_rqmc(keys: Tensor, width: int, streams: Streams) -> Tensor:
@@ -44,21 +51,22 @@ def array_rqmc(keys: Tensor, width: int, streams: Streams) -> Tensor:
 
     A fresh random digital shift makes each point uniform (L'Ecuyer, Lécot and Tuffin, 2008).
     """
-    count = keys.shape[1]
-    pairs = (count + 1) // 2
+    pairs = (keys.shape[1] + 1) // 2
     shifts = np.stack([stream.integers(2**_BITS, size=(1, width)) for stream in streams])
     points = _sobol_points(width, (pairs - 1).bit_length())[:pairs] ^ shifts
-    noise = _with_opposites(_to_device(ndtri((points + 0.5) / 2**_BITS), keys), count)
-    order = hilbert_order(keys[..., :MAX_DIMENSION])
-    return torch.empty_like(noise).scatter_(1, order[..., None].expand_as(noise), noise)
+    order = hilbert_order(keys[..., :MAX_DIMENSION])[..., None].expand(-1, -1, width)
+    return _hand_out(_to_device(ndtri((points + 0.5) / 2**_BITS), keys), order)
 
 
 COUPLINGS: dict[str, Coupling] = {
     "independent": independent,
     "antithetic": antithetic,
     "sorted": sorted_pairs,
+    "balanced": balanced_pairs,
     "array-rqmc": array_rqmc,
 }
+# These pair particles by their values, and take an allocation's `coupled_profile`.
+RANKED = ("sorted", "balanced", "array-rqmc")
 
 
 def choose_coupling(name: str, dimension: int, paths_per_group: float) -> str:
@@ -70,7 +78,21 @@ def choose_coupling(name: str, dimension: int, paths_per_group: float) -> str:
         )
     if name != "auto":
         return name
-    return "array-rqmc" if dimension <= 3 and paths_per_group >= 4**dimension else "sorted"
+    if dimension > 3:
+        return "balanced"
+    return "array-rqmc" if paths_per_group >= 4**dimension else "sorted"
+
+
+def _rank_order(keys: Tensor, width: int) -> Tensor:
+    """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
+    if keys.shape[2] != width:
+        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
+    return keys.argsort(dim=1, stable=True)
+
+
+def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
+    noise = _with_opposites(draws, order.shape[1])
+    return torch.empty_like(noise).scatter_(1, order, noise)
 
 
 def _normal(keys: Tensor, count: int, width: int, streams: Streams) -> Tensor:

@@ -33,12 +33,13 @@ class _WaveNoise:
                 f"got {like.dtype} of shape {tuple(like.shape)}."
             )
         shape = like.shape[1:] if shape is None else shape
-        keys = like.reshape(self._count, -1).split([size * len(streams) for size, streams in self._blocks])
+        flat = like.reshape(self._count, -1).to(torch.promote_types(like.dtype, torch.float32))
+        keys = flat.split([size * len(streams) for size, streams in self._blocks])
         draws = [
             self._coupling(block.reshape(len(streams), size, -1), math.prod(shape), streams).flatten(0, 1)
             for block, (size, streams) in zip(keys, self._blocks, strict=True)
         ]
-        return (draws[0] if len(draws) == 1 else torch.cat(draws)).reshape(self._count, *shape)
+        return (draws[0] if len(draws) == 1 else torch.cat(draws)).reshape(self._count, *shape).to(like.dtype)
 
 
 def waves(groups: Iterable[Group], batch_size: int, group_size: int) -> Iterator[list[Group]]:

@@ -113,9 +113,7 @@ class Plan(Forest):
         return 2 if self.coupling != "independent" and self.roots >= 2 * self.grouping.num_groups else 1
 
 
-def weighed_by_cost(
-    counts: Iterable[tuple[Tree, int]], remaining: np.ndarray, total_mass: float
-) -> tuple[Stand, ...]:
+def weighed_by_cost(counts: Iterable[tuple[Tree, int]], remaining: np.ndarray, total_mass: float) -> tuple[Stand, ...]:
     """Stands in which each tree's share of `total_mass` is its share of the cost."""
     costed = [(tree, int(roots), tree.cost(remaining)) for tree, roots in counts if roots]
     per_cost = total_mass / sum(roots * cost for _, roots, cost in costed)

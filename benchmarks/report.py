@@ -1,0 +1,182 @@
+"""Write the tables of the README and the docs from the stored results: `python -m benchmarks.report`.
+
+published.csv holds the figures that Gupta and Juneja report for the same cells.
+"""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from .cases import CASES
+from .figures import metric_of
+from .results import Interval, Store, mean, ratio
+
+ROOT = Path(__file__).parents[1]
+METHODS = {
+    "independent": "Independent paths",
+    "default": "**Defaults**",
+    "saved-mmd": '**Saved `"mmd"` allocation**',
+    "sorted": 'Defaults with `"sorted"`',
+    "splitting": "Splitting alone",
+    "coupling": "Coupling alone",
+    "antithetic": "Antithetic pairs alone",
+    "sobol": "Sobol noise alone",
+    "sobol-rotated": "Sobol noise, rotated",
+}
+
+
+def replace_section(path: Path, name: str, text: str) -> None:
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
+    content, count = re.subn(pattern, lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text(), flags=re.DOTALL)
+    if not count:
+        raise ValueError(f"{path} has no section {name!r}.")
+    path.write_text(content)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def plain(interval: Interval, scale: float = 1.0, unit: str = "") -> str:
+    value, half = scale * interval.value, scale * interval.half
+    digits = max(0, 2 - math.floor(math.log10(value)))
+    return f"{value:.{digits}f} ± {half:.{digits}f}{unit}"
+
+
+def compute_factor(store: Store, cell: str, metric: str) -> str:
+    """Sampling error falls as the square root of the budget."""
+    value, half = ratio(store.values("independent", metric), store.values(cell, metric))
+    return plain(Interval(value**2, 2 * value * half), unit="×")
+
+
+def paper_table(models: Sequence[tuple[str, str]], budget: int) -> str:
+    """A dagger marks Uniform-c outside the joint interval, or a learned cell over 3 points below the paper."""
+    with Path(__file__).with_name("published.csv").open() as file:
+        published = {(r["model"], int(r["budget"]), r["cell"]): r for r in csv.DictReader(file)}
+    stores = {theirs: Store(f"paper-{ours}-{budget}") for ours, theirs in models}
+    rows = []
+    for cell in sorted({c for store in stores.values() for c in store.cells} - {"independent"}, key=_cell_order):
+        row = cell.split("/")
+        for name, store in stores.items():
+            if cell not in store.cells:
+                row += ["", ""]
+                continue
+            ours, paper, mark = store.reduction(cell, metric_of(store)), published.get((name, budget, cell)), ""
+            if paper and name != "cifar10":
+                gap, joint = 100 * ours.value - float(paper["reduction"]), (100 * ours.half, float(paper["half_width"]))
+                mark = " †" * (abs(gap) > math.hypot(*joint) if "uniform" in cell else gap < -3)
+            row += [ours.percent() + mark, f"{paper['reduction']} ± {paper['half_width']}" if paper else ""]
+        rows.append(row)
+    return table(
+        ["Splits", "Method", *(title for ours, theirs in models for title in (ours, f"paper, {theirs}"))], rows
+    )
+
+
+def _cell_order(cell: str) -> tuple[int, str]:
+    return int(cell.split("/")[0]), cell
+
+
+def headline() -> str:
+    rows = []
+    for name in ("ou", "ou-1m", "langevin", "edm"):
+        store = Store(f"beyond-{name}")
+        gain = store.reduction("default", "ks").percent()
+        rows.append([f"{CASES[name].title}, KS", "charged", gain, compute_factor(store, "default", "sampling")])
+    store = Store("beyond-digits")
+    for cell, metric, title in [
+        ("default", "mmd", "MMD"),
+        ("default", "mean", "mean image"),
+        ("default", "spread", "spread per pixel"),
+        ("saved-mmd", "mmd", 'MMD, saved `"mmd"` allocation'),
+    ]:
+        pilot = "charged" if cell == "default" else "not charged"
+        gain = store.reduction(cell, metric).percent()
+        rows.append([f"Bundled digits, 50k, {title}", pilot, gain, compute_factor(store, cell, metric)])
+    return table(["Case, budget, error", "Pilot", "Less error (%)", "Worth in compute"], rows)
+
+
+def rivals(name: str, metrics: dict[str, str], sampling: str) -> str:
+    store, rows = Store(f"beyond-{name}"), []
+    for cell in (cell for cell in METHODS if store.cells.get(cell)):
+        gains = [store.reduction(cell, metric).percent() for metric in metrics] + [
+            compute_factor(store, cell, sampling)
+        ]
+        if cell == "independent":
+            gains = [f"error {plain(mean(store.values(cell, metric)))}" for metric in metrics] + ["1×"]
+        rows.append([METHODS[cell], len(store.cells[cell]), *gains, plain(mean(store.values(cell, "seconds")))])
+    return table(["Method", "Runs", *metrics.values(), "Compute", "Seconds"], rows)
+
+
+def sde_rivals(names: Sequence[str]) -> str:
+    titles = {"ks": "KS, true law", "sampling": "KS, sampler's law", "shortfall": "2.5% shortfall"}
+    sections = []
+    for name in names:
+        measured = Store(f"beyond-{name}").cells["default"][0]
+        metrics = {metric: title for metric, title in titles.items() if metric in measured}
+        sections.append(f"**{CASES[name].title}**\n\n{rivals(name, metrics, 'sampling')}")
+    return "\n\n".join(sections)
+
+
+def speed() -> str:
+    store = Store("speed")
+
+    def level(cell: str, unit: str) -> str:
+        return plain(mean(store.values(cell, "value")), unit=unit)
+
+    def against(top: str, bottom: str) -> str:
+        # Rivals alternate, so each round gives a ratio of its own.
+        return plain(mean(store.values(top, "value") / store.values(bottom, "value")), unit="×")
+
+    def best_stock(model: str) -> str:
+        cells = [cell for cell in store.cells if cell.startswith(f"overhead/{model}-stock")]
+        return min(cells, key=lambda cell: store.values(cell, "value").mean())
+
+    rows = [
+        ("fit", "Default fit, OU, pilot of B = 100k", level("fit/ou-100000", " s")),
+        ("fit", "Default fit, OU, pilot of B = 5M", level("fit/ou-5000000", " s")),
+        ("fit", "Fit at the CIFAR-10 sizes, no network", level("fit/cifar-seconds", " s")),
+        ("fit", "Its peak memory", level("fit/cifar-mb", " MB")),
+        ("ks", "Exact KS, 50,000 points against a prepared million", level("ks/seconds", " s")),
+        ("sde", "Speed over torchsde's Euler, 1,000 paths", against("sde/theirs-1000", "sde/ours-1000")),
+        ("sde", "The same, 100,000 paths", against("sde/theirs-100000", "sde/ours-100000")),
+    ]
+    for model, title in (("demo", "bundled model"), ("cifar", "CIFAR-10 architecture")):
+        rows += [
+            ("overhead", f"Time per NFE over stock, {title}", against(f"overhead/{model}-ours", best_stock(model))),
+            ("tuned", f"Speed of `fast` over stock, {title}", against(f"tuned/{model}-stock", f"tuned/{model}-ours")),
+        ]
+    rows += [
+        (
+            "precision",
+            "MMD of bfloat16 from float32, over sampling noise",
+            against("precision/mmd-half", "precision/mmd-noise"),
+        ),
+        ("precision", "The same for the mean image", against("precision/mean-half", "precision/mean-noise")),
+        ("memory", "Streamed peak memory at ten times the budget", against("memory/mb-1000000", "memory/mb-100000")),
+        ("memory", "Time at ten times the budget", against("memory/seconds-1000000", "memory/seconds-100000")),
+        ("processes", "Speed of two single-thread processes over one", against("processes/one", "processes/two")),
+        ("help", "`--help`", level("help/seconds", " s")),
+    ]
+    return table(["Part", "Measurement", "Result"], rows)
+
+
+def main() -> None:
+    docs, models = ROOT / "docs", [(name, name) for name in ("ou", "langevin", "edm")]
+    digits = {"mmd": "MMD", "mean": "Mean image", "spread": "Spread", "shares": "Class shares"}
+    for path, name, text in [
+        (ROOT / "README.md", "headline", headline()),
+        (docs / "benchmarks.md", "tuned", sde_rivals(("ou", "ou-1m", "langevin", "edm"))),
+        (docs / "benchmarks.md", "digits", rivals("digits", digits, "mmd")),
+        (docs / "benchmarks.md", "untuned", sde_rivals(("heston", "lorenz", "chaos", "quiet"))),
+        (docs / "reproduction.md", "100k", paper_table(models, 100_000)),
+        (docs / "reproduction.md", "1m", paper_table(models, 1_000_000)),
+        (docs / "reproduction.md", "images", paper_table([("demo", "cifar10")], 50_000)),
+        (docs / "speed.md", "speed", speed()),
+    ]:
+        replace_section(path, name, text)
+
+
+if __name__ == "__main__":
+    main()

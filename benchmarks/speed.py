@@ -1,0 +1,223 @@
+"""Speed and memory. Run on an idle machine:
+
+    python -m benchmarks.speed fit ks sde overhead tuned precision memory processes help
+
+Rivals alternate within one run. Each part replaces its cells in results/speed.json.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+
+from splitting_diffusers import SDE, Allocation, SplittingPipeline, WeightedSamples, demo_model_path, fit, sample
+from splitting_diffusers.metrics import KS, MMD
+
+from .results import Store, seeded
+
+CIFAR10_UNET = {
+    "sample_size": 32,
+    "block_out_channels": (128, 256, 256, 256),
+    "down_block_types": ("DownBlock2D", "AttnDownBlock2D", "DownBlock2D", "DownBlock2D"),
+    "up_block_types": ("UpBlock2D", "UpBlock2D", "AttnUpBlock2D", "UpBlock2D"),
+    "attention_head_dim": None,
+    "downsample_padding": 0,
+    "flip_sin_to_cos": False,
+    "freq_shift": 1,
+    "norm_eps": 1e-6,
+}
+TREES = Allocation.uniform(1.25, 9)
+
+Cells = dict[str, list[float]]
+
+
+def timed(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def alternate(rivals: dict[str, Callable[[], float]], rounds: int) -> Cells:
+    measured = [{name: measure() for name, measure in rivals.items()} for _ in range(rounds)]
+    return {name: [each[name] for each in measured] for name in rivals}
+
+
+def pipelines(model: str) -> tuple[DDPMPipeline, SplittingPipeline]:
+    if model == "demo":
+        stock = DDPMPipeline.from_pretrained(demo_model_path())
+    else:
+        stock = DDPMPipeline(UNet2DModel(**CIFAR10_UNET).eval(), DDPMScheduler(timestep_spacing="trailing"))
+    ours = SplittingPipeline.from_pipe(stock)
+    for pipe in (stock, ours):
+        pipe.set_progress_bar_config(disable=True)
+    return stock, ours
+
+
+def stock_per_nfe(stock: DDPMPipeline, batch_size: int, steps: int) -> float:
+    return timed(lambda: stock(batch_size, None, steps, "pt")) / (batch_size * steps)
+
+
+def ours_per_nfe(ours: SplittingPipeline, budget: int, steps: int, **options: Any) -> float:
+    began = time.perf_counter()
+    out = ours(budget=budget, num_inference_steps=steps, allocation=TREES, output_type="pt", **options)
+    return (time.perf_counter() - began) / out.nfe
+
+
+def in_child(function: str, *arguments: object, launcher: tuple[str, ...] = (), **environment: str) -> Any:
+    """The result of a function of this module in a fresh process, whose peak memory is then its own."""
+    command = [sys.executable, *launcher, "-m", "benchmarks.speed", "--child", function, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def bench_fit() -> Cells:
+    from .models import make_process
+
+    rivals = {
+        f"fit/ou-{budget}": partial(timed, partial(fit, make_process("ou", budget), int(5 * budget**0.66)))
+        for budget in (100_000, 5_000_000)
+    }
+    runs = [in_child("fit_at_cifar_size") for _ in range(2)]
+    return alternate(rivals, 3) | {"fit/cifar-seconds": [r[0] for r in runs], "fit/cifar-mb": [r[1] for r in runs]}
+
+
+def fit_at_cifar_size() -> list[float]:
+    process = SDE(lambda t, x: -x, lambda t, x: 1.0, lambda z: z, (3, 32, 32), 1.0, 40)
+    return [timed(lambda: fit(process, 168 * 40, splits=39, num_queries=4096)), peak_megabytes()]
+
+
+def bench_ks() -> Cells:
+    rng = np.random.default_rng(0)
+    distance = KS(rng.normal(size=(10**6, 2)))
+    distance(np.zeros((1, 2)))
+    return {"ks/seconds": [timed(lambda: distance(rng.normal(size=(50_000, 2)))) for _ in range(5)]}
+
+
+def bench_sde() -> Cells:
+    import torchsde
+
+    class Problem:
+        noise_type, sde_type = "diagonal", "ito"
+        f, g = staticmethod(lambda t, y: -y), staticmethod(lambda t, y: torch.full_like(y, 0.65))
+
+    def theirs(paths: int) -> None:
+        torchsde.sdeint(Problem(), torch.ones(paths, 2), torch.tensor([0.0, 1.0]), method="euler", dt=1 / 128)
+
+    def ours(paths: int) -> None:
+        sample(SDE(Problem(), initial=torch.ones(2), t1=1.0, num_steps=128), 128 * paths, split=False)
+
+    rivals = {f"sde/{f.__name__}-{n}": partial(timed, partial(f, n)) for n in (1000, 100_000) for f in (theirs, ours)}
+    return alternate(rivals, 5)
+
+
+def bench_overhead() -> Cells:
+    cells: Cells = {}
+    for model, sizes, budget, steps in (("demo", (64, 128, 256), 12_500, 50), ("cifar", (4, 8, 16), 200, 10)):
+        stock, ours = pipelines(model)
+        stock_per_nfe(stock, sizes[0], 1)
+        rivals = {f"overhead/{model}-stock-{n}": partial(stock_per_nfe, stock, n, budget // 3 // n) for n in sizes}
+        cells |= alternate(rivals | {f"overhead/{model}-ours": partial(ours_per_nfe, ours, budget, steps)}, 3)
+    return cells
+
+
+def bench_tuned() -> Cells:
+    cells: Cells = {}
+    for model, size, budget, steps, fast in (("demo", 128, 8000, 50, True), ("cifar", 8, 200, 10, "compile")):
+        stock, ours = pipelines(model)
+        tuned = partial(ours_per_nfe, ours, budget, steps, fast=fast)
+        cells[f"tuned/{model}-warm-up"] = [timed(tuned)]
+        rivals = {"stock": partial(stock_per_nfe, stock, size, budget // 2 // size), "ours": tuned}
+        cells |= {f"tuned/{model}-{name}": values for name, values in alternate(rivals, 3).items()}
+    return cells
+
+
+def bench_precision() -> Cells:
+    """bfloat16 autocast against float32 on the same noise, beside two float32 runs on different noise."""
+    _, pipe = pipelines("demo")
+
+    def draw(number: int, half: bool = False) -> WeightedSamples:
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            return pipe(128, seeded("precision", number), 25, "pt").samples.map(lambda x: (x.float() * 255).round())
+
+    exact = [draw(number) for number in range(3)]
+    half = [draw(number, half=True) for number in range(3)]
+    return {
+        "precision/mmd-half": [MMD(a)(b) for a, b in zip(exact, half, strict=True)],
+        "precision/mmd-noise": [MMD(exact[k])(exact[k - 1]) for k in range(3)],
+        "precision/mean-half": [_rms(a, b) for a, b in zip(exact, half, strict=True)],
+        "precision/mean-noise": [_rms(exact[k], exact[k - 1]) for k in range(3)],
+    }
+
+
+def _rms(first: WeightedSamples, second: WeightedSamples) -> float:
+    return float((first.mean().value - second.mean().value).square().mean().sqrt())
+
+
+def bench_memory() -> Cells:
+    cells: Cells = {}
+    for _ in range(2):
+        for budget in (10**5, 10**6):
+            for name, value in zip(("seconds", "mb"), in_child("streamed", budget), strict=True):
+                cells.setdefault(f"memory/{name}-{budget}", []).append(value)
+    return cells
+
+
+def streamed(budget: str) -> list[float]:
+    """Images of the CIFAR-10 size with a denoiser that costs nothing, so that only our own work shows."""
+    _, pipe = pipelines("demo")
+    pipe.unet.forward = lambda x, t: argparse.Namespace(sample=0.1 * x)
+    groups = pipe.stream(
+        int(budget), num_inference_steps=50, allocation=TREES, height=48, width=64, coupling="antithetic"
+    )
+    return [timed(lambda: sum(len(group) for group in groups)), peak_megabytes()]
+
+
+def bench_processes() -> Cells:
+    torchrun = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
+    one = partial(in_child, "shared_run", OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
+    return alternate({"processes/one": one, "processes/two": partial(one, launcher=torchrun)}, 2)
+
+
+def shared_run() -> float:
+    _, pipe = pipelines("demo")
+    pipe(budget=40, num_inference_steps=5, split=False)
+    return timed(lambda: pipe(budget=40_000, num_inference_steps=25, generator=seeded("shared"), output_type="pt"))
+
+
+def bench_help() -> Cells:
+    run = partial(subprocess.run, [sys.executable, "-m", "splitting_diffusers", "--help"], capture_output=True)
+    return {"help/seconds": [timed(run) for _ in range(5)]}
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--child"]:
+        result = globals()[sys.argv[2]](*sys.argv[3:])
+        if os.environ.get("RANK", "0") == "0":
+            print(json.dumps(result))
+        return
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=[name[6:] for name in globals() if name.startswith("bench_")])
+    for part in parser.parse_args().parts:
+        cells, store = globals()[f"bench_{part}"](), Store("speed")
+        store.cells = {name: blocks for name, blocks in store.cells.items() if not name.startswith(f"{part}/")}
+        store.cells |= {name: [{"value": value} for value in values] for name, values in cells.items()}
+        store.save()
+        print(json.dumps(cells, indent=1))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""The benchmarks' own logic, at small size."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import images, paper
+from benchmarks.models import make_process, ou_euler_law, sampler_law
+from benchmarks.oracle import corners, variance_table
+from benchmarks.results import Store, ratio
+from splitting_diffusers import sample
+
+from .chains import seed
+
+
+def test_the_oracles_table_equals_four_dimensional_gaussian_probabilities():
+    _, known = ou_euler_law(20)
+    table, query = variance_table(20, [12]), 8 * 20 + 11
+    corner = corners()[query] * np.sqrt(known[-1, 0, 0])
+    mass = stats.multivariate_normal(cov=known[-1], seed=0).cdf(corner)
+    siblings = np.block([[known[-1], known[12]], [known[12], known[-1]]])
+    both = stats.multivariate_normal(cov=siblings, seed=0).cdf(np.tile(corner, 2))
+    assert table[query] == pytest.approx([both - mass**2, mass - both], abs=3e-4)
+
+
+def test_the_ou_reference_is_the_law_of_the_process():
+    samples = sample(make_process("ou", 100_000), batch_size=40_000, generator=seed(0))
+    distance = sampler_law("ou", 100_000)
+    assert distance(samples) < 0.01 < distance(samples.map(lambda x: x + 0.02))
+
+
+def test_the_interval_of_a_ratio_covers():
+    rng = np.random.default_rng(0)
+    intervals = [ratio(rng.normal(0.8, 0.1, 25), rng.normal(1, 0.2, 50)) for _ in range(500)]
+    assert np.mean([abs(value - 0.8) < half for value, half in intervals]) == pytest.approx(0.9, abs=0.04)
+
+
+def test_the_paper_command_resumes_and_draws(tmp_path):
+    command = ["edm", "--splits=9", "--c=1.25", "--block=1", "--queries=8", f"--results={tmp_path}"]
+    paper.main([*command, "--runs=1"])
+    first = Store("paper-edm-100000", tmp_path).cells
+    paper.main([*command, "--runs=2", "--methods", "uniform"])
+    second = Store("paper-edm-100000", tmp_path).cells
+    assert first.keys() == {"independent", "9/uniform-1.25", "9/learned", "9/learned-c"}
+    assert [len(second["9/uniform-1.25"]), second["9/uniform-1.25"][:1]] == [2, first["9/uniform-1.25"]]
+    assert (tmp_path / "gain_by_budget.png").exists()
+
+
+def test_the_paper_command_takes_a_model_folder(pipe, tmp_path, monkeypatch):
+    monkeypatch.setattr(images, "CACHE", tmp_path)
+    monkeypatch.setattr("benchmarks.models.CACHE", tmp_path)
+    monkeypatch.setattr(images, "REFERENCE_STEPS", 10)
+    pipe.save_pretrained(tmp_path / "model")
+    sizes = ["--budget=1500", "--steps=5", "--splits=9", "--runs=1", "--queries=8", "--reference=40"]
+    paper.main([str(tmp_path / "model"), *sizes, f"--results={tmp_path}"])
+    (path,) = tmp_path.glob("paper-*.json")
+    cells = Store(path.stem, tmp_path).cells
+    assert all(0 < cells[cell][0]["mmd"] < 1 for cell in ("independent", "9/learned", "9/learned-c"))

@@ -1,0 +1,101 @@
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+from splitting_diffusers import Allocation
+from splitting_diffusers.cli.app import main
+from splitting_diffusers.cli.arguments import parse_budget
+
+
+@pytest.fixture
+def model(pipe, tmp_path):
+    pipe.save_pretrained(tmp_path / "model")
+    return tmp_path / "model"
+
+
+@pytest.fixture
+def run(capsys):
+    def as_json(*arguments):
+        assert main([*map(str, arguments), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return as_json
+
+
+def test_budgets_as_people_type_them():
+    assert {parse_budget(text) for text in ("50000", "50_000", "50k", "50K", "5e4", "0.05M")} == {50_000}
+    for text in ("0", "-5", "1.5", "nan", "inf", "true", "50,000", "1e999", ""):
+        with pytest.raises(ValueError, match="not a budget"):
+            parse_budget(text)
+
+
+def test_help_imports_no_heavy_library():
+    code = "from splitting_diffusers.cli.app import main; import sys; main(['fit', '--help']); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "--pilot-budget" in output
+    assert not {"torch", "numpy", "diffusers"} & set(output.split())
+
+
+def test_fit_inspect_and_sample_with_resume(run, model, tmp_path):
+    fitted = run("fit", model, "--output", model, "--pilot-budget", "0.2k", "--steps", 6, "--objective", "mmd")
+    assert run("inspect", model, "--plot", tmp_path / "profile.png") == fitted
+    assert fitted["profile"] == list(Allocation.from_pretrained(model).profile)
+    assert Image.open(tmp_path / "profile.png").width > 100
+
+    out = tmp_path / "out"
+    summary = run("sample", model, "--budget", "4e2", "--output", out)
+    table = (out / "weights.csv").read_text()
+    rows = list(csv.DictReader(table.splitlines()))
+    assert len(rows) == summary["samples"] == len(list((out / "images").iterdir()))
+    assert sum(float(row["weight"]) for row in rows) == pytest.approx(1)
+    assert Image.open(out / rows[-1]["file"]).size == (4, 4)
+    assert json.loads((out / "summary.json").read_text()) == summary
+    (out / "group-trees-00000001.safetensors").unlink()
+    assert run("sample", model, "--budget", "400", "--output", out)["nfe"] == summary["nfe"] <= 400
+    assert (out / "weights.csv").read_text() == table
+
+
+def test_compare_gives_the_gain_its_interval_and_the_payback(run):
+    report = run("compare", "demo", "--budget", 1000, "--pilot-budget", 300, "--steps", 10, "--runs", 3, "--seed", 0)
+    gain = report["mmd"]
+    assert gain["interval_90"][0] < gain["error_reduction"] < gain["interval_90"][1]
+    assert gain["error_reduction"] > 0
+    assert (gain["payback_budget"] - report["pilot_nfe"]) * gain["compute_factor"] == pytest.approx(
+        gain["payback_budget"], rel=0.01
+    )
+
+
+def test_demo(run, tmp_path):
+    report = run("demo", "--budget", "4k", "--output", tmp_path)
+    assert 3800 <= report["splitting"]["nfe"] <= report["independent"]["nfe"] == 4000
+    assert report["predicted_gain"] == Allocation.from_pretrained(tmp_path).predicted_gain
+    assert Image.open(tmp_path / "trees.png").width > 500
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sample MODEL --output OUT --budget lots", "not a budget"),
+        ("sample MODEL --output OUT --budget -5", "not a budget"),
+        ("sample MODEL --output OUT --budget 9 --steps 6", "smallest that works is 66"),
+        ("sample MODEL --output OUT --budget 99 --device gpu7", "--device gpu7"),
+        ("sample MODEL --output OUT --budgte 5", "--budget"),
+        ("fit ./nowhere --output OUT", "neither a folder"),
+        ("inspect MODEL", "holds no allocation"),
+        ("compare MODEL --runs 1", "--runs"),
+        ("smaple", "sample"),
+    ],
+)
+def test_a_mistake_is_one_line_and_a_failing_exit(model, tmp_path, capsys, arguments, message):
+    capsys.readouterr()
+    places = {"MODEL": str(model), "OUT": str(tmp_path / "out")}
+    assert main([places.get(word, word) for word in arguments.split()]) == 2
+    output = capsys.readouterr()
+    assert output.out == ""
+    (line,) = output.err.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
