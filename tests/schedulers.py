@@ -18,7 +18,7 @@ from diffusers.configuration_utils import register_to_config
 from splitting_diffusers.diffusion import support
 from splitting_diffusers.diffusion.schedule import Schedule
 
-NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler"))
+NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler") and not name.startswith("Flax"))
 REFUSED = [name for name in NAMES if support.refusal(getattr(diffusers, name))]
 SUPPORTED = [name for name in NAMES if name not in REFUSED]
 BROWNIAN = ("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler")

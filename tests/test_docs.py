@@ -12,7 +12,19 @@ from splitting_diffusers.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("checks", "files", "fingerprints", "features", "kernels", "orthants", "bundled", "processes", "tree", "pilot"),
+    *(
+        "checks",
+        "notices",
+        "files",
+        "fingerprints",
+        "features",
+        "kernels",
+        "orthants",
+        "bundled",
+        "processes",
+        "tree",
+        "pilot",
+    ),
     *("allocation", "samples", "metrics", "run", "diffusion", "pipeline", "plots", "cli"),
 ]
 

@@ -115,6 +115,11 @@ def test_features_are_kept_instead_of_samples():
     assert torch.allclose(kept.values, whole.values.sum(1))
 
 
+def test_features_that_work_in_place_do_not_disturb_the_pilot():
+    first, second = (sample(ou(), 2000, features=f, num_queries=8, generator=seed(0)) for f in (torch.exp, torch.exp_))
+    assert torch.equal(first.values, second.values)
+
+
 @pytest.mark.parametrize("options", [{}, {"split": False}, {"pilot_budget": 300}])
 def test_a_small_budget_names_the_smallest_that_works(options):
     with pytest.raises(ValueError, match="smallest that works") as error:

@@ -148,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             command, bound, _ = app.parse_args(argv, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs)
-        except (CycloptsError, ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
+        except (CycloptsError, ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError) as error:
             _complain("error", error)
             return 2
         except KeyboardInterrupt:

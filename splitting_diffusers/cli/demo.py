@@ -40,6 +40,7 @@ def run_demo(output: Path, budget: int, seed: int) -> Report:
         f"{'':28}" + "".join(f"{method:>19}" for method in measured),
         *(f"{title:28}" + "".join(f"{form.format(**m):>19}" for m in measured.values()) for title, form in rows),
         "",
+        f"Leaves gained for the same budget: {len(ours) - len(plain):,}",
         f"The allocation and the pictures trees.png and allocation.png are in {output}",
     ]
     return Report("\n".join(lines), {"predicted_gain": allocation.predicted_gain, **measured})

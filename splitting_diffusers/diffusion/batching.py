@@ -1,10 +1,11 @@
 """Running a network over many rows in batches that shrink when memory runs out."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from ..notices import warn
 
 
 def default_batch_size(values_per_row: int, device: torch.device) -> int:
@@ -29,7 +30,7 @@ class Batches:
                 if rows == 1 or not _is_out_of_memory(error):
                     raise
                 self.size = rows // 2
-                warnings.warn(f"Out of memory with {rows} rows at once; going on with {self.size}.", stacklevel=2)
+                warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
 
 

@@ -1,7 +1,6 @@
 """Prompts and class labels, as the keyword arguments that the UNet takes."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import real_number
+from ..notices import warn
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _embed(pipe: Any, name: str, text: Any, embeds: Tensor | None, length: int |
         raise TypeError(f"`{name}` must be a string or a list of strings, got {text!r}.")
     length = length or (77 if pipe.text_encoder is None else pipe.tokenizer.model_max_length)
     if max(map(len, pipe.tokenizer(list(texts), verbose=False).input_ids)) > length:
-        warnings.warn(f"`{name}` is cut off after {length} tokens, the most that the encoder takes.", stacklevel=5)
+        warn(f"`{name}` is cut off after {length} tokens, the most that the encoder takes.")
     tokens = pipe.tokenizer(list(texts), padding="max_length", max_length=length, truncation=True, return_tensors="pt")
     masked = getattr(encoder.config, "use_attention_mask", False)
     return encoder(tokens.input_ids.to(device), attention_mask=tokens.attention_mask.to(device) if masked else None)[0]

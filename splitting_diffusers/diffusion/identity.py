@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from ..allocation.allocation import Allocation
 from ..allocation.hub import is_repo_id
 from ..fingerprints import differences, sketch
+from ..notices import warn
 
 
 def identify(pipe: Any, num_inference_steps: int, scheduler_options: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,10 +36,9 @@ def warn_if_fitted_for_another(allocation: Allocation, identity: Mapping[str, An
     # The tolerance lets the same weights pass in half precision.
     changed = differences(allocation.fitted_for, identity, tolerance=0.03)
     if parts := [part for part in ("scheduler", "model") if any(_concerns(key, part) for key in changed)]:
-        warnings.warn(
+        warn(
             f"The allocation was fitted for another {' and '.join(parts)}. The samples stay exact and only the gain "
-            "is at risk; `fit` again to restore it.",
-            stacklevel=4,
+            "is at risk; `fit` again to restore it."
         )
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from huggingface_hub.errors import LocalEntryNotFoundError
 
 from ..allocation import hub, storage
 from ..allocation.allocation import Allocation
+from ..notices import warn
 from . import sources
 
 
@@ -145,6 +145,6 @@ def _allocation_beside(name: str, options: dict[str, Any]) -> Allocation | None:
     except LocalEntryNotFoundError:
         if not hub.is_offline(options):
             raise
-        warnings.warn(f"Offline, and the cache does not tell whether {name} has an allocation.", stacklevel=3)
+        warn(f"Offline, and the cache does not tell whether {name} has an allocation.")
         return None
     return None if folder is None else Allocation.from_pretrained(folder)

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..notices import warn
 from . import support
 from .forking import fork_scheduler
 from .scheduler_noise import Draw, supplying_noise
@@ -116,10 +116,9 @@ class Schedule:
     def warn_if_deterministic(self) -> None:
         if not any(self.random_steps):
             setting = support.random_with(type(self._scheduler)) or "a stochastic scheduler such as DDPMScheduler"
-            warnings.warn(
+            warn(
                 f"{self.name} adds no noise with these settings, so clones would be duplicates and paths are not "
-                f"split; only the starting noise is coupled. To split, use {setting}.",
-                stacklevel=4,
+                f"split; only the starting noise is coupled. To split, use {setting}."
             )
 
     def _step(self, scheduler: Any, output: Tensor, sample: Tensor, call: int, generator: Any) -> Any:
@@ -144,10 +143,9 @@ class Schedule:
                 f"trained is {total - 1}. Use fewer steps, or steps_offset=0."
             )
         if 0 < first < 0.8 * total and config.get("timestep_spacing") == "leading" and "timesteps" not in self.options:
-            warnings.warn(
+            warn(
                 f'With timestep_spacing="leading", these steps start at timestep {first:.0f} of {total}, far from '
-                'pure noise, which biases the samples. Set timestep_spacing="trailing" in the scheduler\'s config.',
-                stacklevel=5,
+                'pure noise, which biases the samples. Set timestep_spacing="trailing" in the scheduler\'s config.'
             )
 
     def _try_out(self, zeros: Tensor) -> None:

@@ -6,7 +6,6 @@ quarter batches only, and smaller remainders run uncompiled.
 
 import logging
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..notices import warn
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Tuner:
                 try:
                     return self._compiled(sample, timestep.clone(), **arguments).sample.to(sample.dtype).contiguous()
                 except torch._dynamo.exc.TorchDynamoException as error:
-                    warnings.warn(f"torch.compile failed, so the UNet runs uncompiled: {error}", stacklevel=2)
+                    warn(f"torch.compile failed, so the UNet runs uncompiled: {error}")
                     self.way, self._candidates = replace(way, compiled=False), []
             return self.unet(sample, timestep, **arguments).sample.to(sample.dtype).contiguous()
 

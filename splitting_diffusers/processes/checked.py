@@ -61,7 +61,8 @@ class CheckedProcess:
 
     def preview(self, state: Any, count: int, features: Features | None) -> Tensor:
         name = "preview" if hasattr(self.process, "preview") else "finish"
-        return apply_features(features, self._shaped(name, getattr(self.process, name)(state), count))
+        # A copy, because features that work in place must not move the particles.
+        return apply_features(features, self._shaped(name, getattr(self.process, name)(state), count).clone())
 
     def identity(self) -> dict[str, Any]:
         """What an allocation records of the process that it was fitted for."""

@@ -1,6 +1,5 @@
 """A run's output folder: its settings, its allocation and a shard for each finished group."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from ..allocation import storage as allocation_storage
 from ..allocation.allocation import Allocation
 from ..checks import whole_number
 from ..fingerprints import differences
+from ..notices import warn
 from ..samples import storage
 from ..samples.weighted import WeightedSamples
 from ..tree.plan import Stage
@@ -49,7 +49,7 @@ class Checkpoint:
             stored_seed, stored = whole_number("seed", manifest.get("seed"), least=0), manifest.get("settings")
             if not isinstance(stored, dict):
                 raise ValueError("it lacks `settings`.")
-        changed = differences(stored, settings, tolerance=1e-4)
+        changed = differences(stored, settings, tolerance=1e-3)
         if seed_was_given and seed != stored_seed:
             changed.append("seed")
         if changed:
@@ -100,4 +100,4 @@ class Checkpoint:
 def _report_damage(error: files.FormatError) -> None:
     if isinstance(error, files.NewerFormatError):
         raise error
-    warnings.warn(f"{error} It is computed again.", stacklevel=2)
+    warn(f"{error} It is computed again.")

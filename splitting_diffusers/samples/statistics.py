@@ -24,8 +24,7 @@ class Statistics:
         self._weights, self._groups = weights, groups
         self._shares = torch.bincount(groups, weights)
         # The number of equal groups that would pin a variance down as well as these do.
-        self._count = float(self._shares.square().sum().square() / self._shares.pow(4).sum())
-        self._count = min(1 / float(self._shares.square().sum()), 1.25 * self._count)
+        self._count = 1 / float(self._shares.square().sum())
 
     def estimate(self, values: Tensor, statistics: Sequence[Statistic], leading: Sequence[int] = ()) -> Estimate:
         """Each statistic for each coordinate of `values`, in the shape (*leading, *values.shape[1:])."""
