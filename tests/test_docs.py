@@ -12,20 +12,8 @@ from splitting_diffusers.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *(
-        "checks",
-        "notices",
-        "files",
-        "fingerprints",
-        "features",
-        "kernels",
-        "orthants",
-        "bundled",
-        "processes",
-        "tree",
-        "pilot",
-    ),
-    *("allocation", "samples", "metrics", "run", "diffusion", "pipeline", "plots", "cli"),
+    *("checks", "notices", "files", "fingerprints", "features", "kernels", "orthants", "bundled"),
+    *("processes", "tree", "pilot", "allocation", "samples", "metrics", "run", "diffusion", "pipeline", "plots", "cli"),
 ]
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from splitting_diffusers import SDE, fit, sample
 from splitting_diffusers.kernels import KERNEL_SCALES
 from splitting_diffusers.pilot.design import Pilot, PilotSettings
-from splitting_diffusers.pilot.regression import increments
+from splitting_diffusers.pilot.regression import increments, preview_spread
 from splitting_diffusers.processes.checked import CheckedProcess
 from splitting_diffusers.tree.plan import Grouping
 
@@ -38,6 +38,19 @@ def test_sibling_pairs_recover_the_exact_table():
     assert allocation.variance[0] == pytest.approx(np.diff(moments), abs=0.012)
     assert allocation.variance[0, 1:] != pytest.approx(np.diff(moments)[:-1], abs=0.012)
     assert 0.95 * 400_000 <= allocation.settings["pilot_nfe"] <= 400_000
+
+
+def test_the_coordinates_spread_is_accurate_even_where_it_is_small():
+    process, generator = ou(shape=(200,)), seed(0)
+
+    def noise(like):
+        return torch.randn(like.shape, generator=generator)
+
+    states = [process.start(12, noise)]
+    for step in range(8):
+        states.append(process.advance(states[-1], step, noise))
+    spread = preview_spread(torch.stack([state.x for state in states], dim=1), torch.ones(200))
+    assert spread / spread.sum() == pytest.approx(np.divide(ou_variances(), sum(ou_variances())), rel=0.3)
 
 
 def test_second_moments_are_clipped_and_made_monotone():

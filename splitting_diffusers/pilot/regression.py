@@ -1,6 +1,7 @@
 """The paper's variance table: cross-fitted regression of orthant events on the paths' states."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -30,7 +31,8 @@ class _Margins:
         self._inverse_error = torch.empty(len(self.mean), self.times)
         target, clock = finals - self.mean, []
         for time in range(self.times):
-            forecast = _forecast(previews[:, time] - previews[:, time].mean(0), target)
+            centred = previews[:, time] - previews[:, time].mean(0)
+            forecast = _slope(centred, target) * centred
             error = (target - forecast).square().mean(0).sqrt()
             self._forecast[..., time] = (self.mean + forecast).T
             self._inverse_error[:, time] = 1 / (error + 0.01 * error.mean() + 1e-5)
@@ -76,20 +78,26 @@ def regression_table(records: Tensor, num_queries: int, rng: np.random.Generator
 
 
 def preview_spread(records: Tensor, scales: Tensor) -> np.ndarray:
-    """The variance (segments,) of the coordinates times `scales`: what each segment takes off the previews' error."""
-    target = (records[:, -1] - records[:, -1].mean(0)) * scales
-    to_come = [float(target.square().sum())]
-    for preview in records.unbind(1):
-        to_come.append(float((target - _forecast((preview - preview.mean(0)) * scales, target)).square().sum()))
-    return (-np.diff(isotonic_regression(to_come, increasing=False).x)).clip(min=0)
+    """The variance (segments,) of the coordinates times `scales`, summed.
 
-
-def _forecast(preview: Tensor, target: Tensor) -> Tensor:
-    """The least-squares multiple of a centred preview.
-
-    There is one slope for all coordinates: one each would leak the held-out paths' outcomes into their inputs.
+    Each preview is taken to be a multiple of the one before plus news, and the later multiples carry that news to
+    the end. Unlike differences of errors, this is accurate in relative terms where a segment adds little.
     """
-    return preview * (preview * target).sum() / preview.square().sum().clamp(min=1e-12)
+    previews = [(preview - preview.mean(0)) * scales for preview in records.unbind(1)]
+    spread, carried = [], 1.0
+    for later, earlier in pairwise([*reversed(previews), torch.zeros_like(previews[0])]):
+        slope = _slope(earlier, later)
+        spread.append(carried**2 * float((later - slope * earlier).square().sum()))
+        carried *= slope
+    return np.array(spread[::-1])
+
+
+def _slope(preview: Tensor, target: Tensor) -> float:
+    """The least-squares slope between centred values.
+
+    There is one for all coordinates: one each would leak the held-out paths' outcomes into their inputs.
+    """
+    return float((preview * target).sum() / preview.square().sum().clamp(min=1e-12))
 
 
 def increments(second_moments: np.ndarray, mass: float) -> np.ndarray:
