@@ -37,6 +37,8 @@ def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
         "sobol": partial(sobol_paths, case.process, case.budget),
         "sobol-rotated": partial(sobol_paths, case.process, case.budget, rotate=True),
     }
+    if case.process.shape != (2,):
+        methods["mmd"] = partial(draw, objective="mmd")
 
     def measure(method: Callable[..., WeightedSamples], generator: torch.Generator) -> Block:
         began = time.perf_counter()

@@ -126,20 +126,22 @@ def bench_sde() -> Cells:
 
 def bench_overhead() -> Cells:
     cells: Cells = {}
-    for model, sizes, budget, steps in (("demo", (64, 128, 256), 12_500, 50), ("cifar", (4, 8, 16), 200, 10)):
+    for model, sizes, budget, steps in (("demo", (128, 256, 512), 6400, 25), ("cifar", (4, 8, 16), 100, 5)):
         stock, ours = pipelines(model)
         stock_per_nfe(stock, sizes[0], 1)
-        rivals = {f"overhead/{model}-stock-{n}": partial(stock_per_nfe, stock, n, budget // 3 // n) for n in sizes}
-        cells |= alternate(rivals | {f"overhead/{model}-ours": partial(ours_per_nfe, ours, budget, steps)}, 3)
+        rivals = {f"overhead/{model}-stock-{n}": partial(stock_per_nfe, stock, n, budget // 2 // n) for n in sizes}
+        cells |= alternate(
+            rivals | {f"overhead/{model}-ours": partial(ours_per_nfe, ours, budget, steps)}, 9 if model == "demo" else 3
+        )
     return cells
 
 
 def bench_tuned() -> Cells:
     cells: Cells = {}
-    for model, size, budget, steps, fast in (("demo", 128, 8000, 50, True), ("cifar", 8, 200, 10, "compile")):
+    for model, size, budget, steps, fast in (("demo", 256, 6400, 25, True), ("cifar", 16, 160, 8, "compile")):
         stock, ours = pipelines(model)
         tuned = partial(ours_per_nfe, ours, budget, steps, fast=fast)
-        cells[f"tuned/{model}-warm-up"] = [timed(tuned)]
+        cells[f"tuned/{model}-warm-up"] = [timed(tuned) for _ in range(2)]
         rivals = {"stock": partial(stock_per_nfe, stock, size, budget // 2 // size), "ours": tuned}
         cells |= {f"tuned/{model}-{name}": values for name, values in alternate(rivals, 3).items()}
     return cells

@@ -67,6 +67,11 @@ def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
     assert len(ranked.abs().unique()) == 4 * 3
 
 
+def test_the_quick_ranking_equals_a_stable_sort():
+    keys = (3 * torch.randn(3, 200, 5, generator=seed(0))).round() * torch.tensor([1e-40, 1e-3, 1, -1, 1e30])
+    assert torch.equal(couplings._rank_order(keys, 5), keys.argsort(dim=1, stable=True))
+
+
 def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
     """The sensitivity to the first coordinate is the second one, which that coordinate's ranks say nothing of."""
     keys = torch.randn(1, 21, 4, generator=seed(0)).expand(4000, -1, -1)

@@ -11,9 +11,8 @@ from .tuning import Tuner
 
 
 class Denoiser:
-    def __init__(self, unet: Any, conditioning: Conditioning, max_batch_size: int, tuner: Tuner | None) -> None:
-        self.conditioning, self._unet, self._tuner = conditioning, unet, tuner
-        self.batches = Batches(max_batch_size) if tuner is None else Batches(max_batch_size, tuner.rows_to_take)
+    def __init__(self, unet: Any, conditioning: Conditioning, batches: Batches, tuner: Tuner | None) -> None:
+        self.conditioning, self.batches, self._unet, self._tuner = conditioning, batches, unet, tuner
         halves = [half for half in (conditioning.negative, conditioning.positive) if half is not None]
         self._arguments = {name: torch.cat([half[name] for half in halves]) for name in conditioning.positive}
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import one_of, optional_whole_number, suggestion, whole_number
 from ..run.options import Options
-from .batching import default_batch_size
+from .batching import Batches, default_batch_size
 from .conditioning import make_conditioning
 from .decoding import Decoder, latent_shape
 from .denoiser import Denoiser
@@ -56,8 +56,10 @@ def make_process(
     conditions = {name: others.pop(name) for name in _keyword_only(make_conditioning) & others.keys()}
     schedule = Schedule(pipe.scheduler, steps, others, shape)
     conditioning = make_conditioning(pipe, device, **conditions)
+    tuner = _tuner(pipe, fast, shape, batch_size)
+    batches = Batches(batch_size, max_batch_size is not None, None if tuner is None else tuner.rows_to_take)
     return DenoisingProcess(
-        denoiser=Denoiser(pipe.unet, conditioning, batch_size, _tuner(pipe, fast, shape, batch_size)),
+        denoiser=Denoiser(pipe.unet, conditioning, batches, tuner),
         schedule=schedule,
         decoder=Decoder(pipe, shape, output_type, batch_size),
         latent_shape=shape,

@@ -87,7 +87,13 @@ def _rank_order(keys: Tensor, width: int) -> Tensor:
     """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
     if keys.shape[2] != width:
         keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
-    return keys.argsort(dim=1, stable=True)
+    if keys.device.type != "cpu" or keys.dtype != torch.float32:
+        return keys.argsort(dim=1, stable=True)
+    # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
+    bits = np.ascontiguousarray((keys + 0.0).numpy().transpose(0, 2, 1)).view(np.int32)
+    packed = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32 | np.arange(keys.shape[1])
+    packed.sort()
+    return torch.from_numpy(np.ascontiguousarray((packed & 0xFFFFFFFF).transpose(0, 2, 1)))
 
 
 def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
