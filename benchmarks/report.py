@@ -43,7 +43,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def plain(interval: Interval, scale: float = 1.0, unit: str = "") -> str:
     value, half = scale * interval.value, scale * interval.half
     digits = max(0, 2 - math.floor(math.log10(value)))
-    return f"{value:.{digits}f} ± {half:.{digits}f}{unit}"
+    return f"{value:.{digits}f}{'' if math.isnan(half) else f' ± {half:.{digits}f}'}{unit}"
 
 
 def compute_factor(store: Store, cell: str, metric: str) -> str:
@@ -130,8 +130,8 @@ def speed() -> str:
         # Rivals alternate, so each round gives a ratio of its own.
         return plain(mean(store.values(top, "value") / store.values(bottom, "value")), unit="×")
 
-    def best_stock(model: str) -> str:
-        cells = [cell for cell in store.cells if cell.startswith(f"overhead/{model}-stock")]
+    def best_stock(model: str, part: str = "overhead") -> str:
+        cells = [cell for cell in store.cells if cell.startswith(f"{part}/{model}-stock")]
         return min(cells, key=lambda cell: store.values(cell, "value").mean())
 
     rows = [
@@ -149,6 +149,7 @@ def speed() -> str:
             ("tuned", f"Speed of `fast` over stock, {title}", against(f"tuned/{model}-stock", f"tuned/{model}-ours")),
         ]
     rows += [
+        ("full", "Time per NFE over stock, bundled model", against("full/demo-ours", best_stock("demo", "full"))),
         (
             "precision",
             "MMD of bfloat16 from float32, over sampling noise",

@@ -1,6 +1,6 @@
 """Speed and memory. Run on an idle machine:
 
-    python -m benchmarks.speed fit ks sde overhead tuned precision memory processes help
+    python -m benchmarks.speed fit ks sde overhead full tuned precision memory processes help
 
 Rivals alternate within one run. Each part replaces its cells in results/speed.json.
 """
@@ -134,6 +134,14 @@ def bench_overhead() -> Cells:
             rivals | {f"overhead/{model}-ours": partial(ours_per_nfe, ours, budget, steps)}, 9 if model == "demo" else 3
         )
     return cells
+
+
+def bench_full() -> Cells:
+    """`overhead` at a budget whose roots fill the batches from the first step on."""
+    stock, ours = pipelines("demo")
+    stock_per_nfe(stock, 256, 1)
+    rivals = {f"full/demo-stock-{n}": partial(stock_per_nfe, stock, n, 8192 // n) for n in (256, 512)}
+    return alternate(rivals | {"full/demo-ours": partial(ours_per_nfe, ours, 25_000, 25)}, 5)
 
 
 def bench_tuned() -> Cells:
