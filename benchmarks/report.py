@@ -156,8 +156,8 @@ def speed() -> str:
             against("precision/mmd-half", "precision/mmd-noise"),
         ),
         ("precision", "The same for the mean image", against("precision/mean-half", "precision/mean-noise")),
-        ("memory", "Streamed peak memory at ten times the budget", against("memory/mb-1000000", "memory/mb-100000")),
-        ("memory", "Time at ten times the budget", against("memory/seconds-1000000", "memory/seconds-100000")),
+        ("memory", "Streamed peak memory at ten times the budget", against("memory/mb-200000", "memory/mb-20000")),
+        ("memory", "Time at ten times the budget", against("memory/seconds-200000", "memory/seconds-20000")),
         ("processes", "Speed of two single-thread processes over one", against("processes/one", "processes/two")),
         ("help", "`--help`", level("help/seconds", " s")),
     ]

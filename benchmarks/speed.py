@@ -180,7 +180,7 @@ def _rms(first: WeightedSamples, second: WeightedSamples) -> float:
 def bench_memory() -> Cells:
     cells: Cells = {}
     for _ in range(2):
-        for budget in (10**5, 10**6):
+        for budget in (20_000, 200_000):
             for name, value in zip(("seconds", "mb"), in_child("streamed", budget), strict=True):
                 cells.setdefault(f"memory/{name}-{budget}", []).append(value)
     return cells
@@ -191,7 +191,7 @@ def streamed(budget: str) -> list[float]:
     _, pipe = pipelines("demo")
     pipe.unet.forward = lambda x, t: argparse.Namespace(sample=0.1 * x)
     groups = pipe.stream(
-        int(budget), num_inference_steps=50, allocation=TREES, height=48, width=64, coupling="antithetic"
+        int(budget), num_inference_steps=10, allocation=TREES, height=48, width=64, coupling="antithetic"
     )
     return [timed(lambda: sum(len(group) for group in groups)), peak_megabytes()]
 
