@@ -126,9 +126,9 @@ def speed() -> str:
     def level(cell: str, unit: str) -> str:
         return plain(mean(store.values(cell, "value")), unit=unit)
 
-    def against(top: str, bottom: str) -> str:
+    def against(top: str, bottom: str, skip: int = 0) -> str:
         # Rivals alternate, so each round gives a ratio of its own.
-        return plain(mean(store.values(top, "value") / store.values(bottom, "value")), unit="×")
+        return plain(mean((store.values(top, "value") / store.values(bottom, "value"))[skip:]), unit="×")
 
     def best_stock(model: str, part: str = "overhead") -> str:
         cells = [cell for cell in store.cells if cell.startswith(f"{part}/{model}-stock")]
@@ -146,7 +146,11 @@ def speed() -> str:
     for model, title in (("demo", "bundled model"), ("cifar", "CIFAR-10 architecture")):
         rows += [
             ("overhead", f"Time per NFE over stock, {title}", against(f"overhead/{model}-ours", best_stock(model))),
-            ("tuned", f"Speed of `fast` over stock, {title}", against(f"tuned/{model}-stock", f"tuned/{model}-ours")),
+            (
+                "tuned",
+                f"Speed of `fast` over stock, {title}",
+                against(f"tuned/{model}-stock", f"tuned/{model}-ours", skip=1),
+            ),
         ]
     rows += [
         ("full", "Time per NFE over stock, bundled model", against("full/demo-ours", best_stock("demo", "full"))),

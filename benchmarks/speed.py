@@ -151,7 +151,9 @@ def bench_tuned() -> Cells:
         tuned = partial(ours_per_nfe, ours, budget, steps, fast=fast)
         cells[f"tuned/{model}-warm-up"] = [timed(tuned) for _ in range(2)]
         rivals = {"stock": partial(stock_per_nfe, stock, size, budget // 2 // size), "ours": tuned}
-        cells |= {f"tuned/{model}-{name}": values for name, values in alternate(rivals, 3).items()}
+        cells |= {
+            f"tuned/{model}-{name}": values for name, values in alternate(rivals, 5 if model == "demo" else 2).items()
+        }
     return cells
 
 

@@ -8,8 +8,8 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 
 def default_group_size(dimension: int) -> int:
-    """Leaves per group: about two million numbers' worth."""
-    return min(max(2**21 // dimension, 64), 2**16)
+    """Leaves per group: about a million numbers' worth."""
+    return min(max(2**20 // dimension, 64), 2**16)
 
 
 def check_result_fits(leaves: int, bytes_per_leaf: int) -> None:
