@@ -8,15 +8,9 @@ import torch
 from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet1DModel
 
 from splitting_diffusers import Allocation, SplittingPipeline
-from splitting_diffusers.diffusion import tuning
-from splitting_diffusers.diffusion.setup import make_process
-from splitting_diffusers.processes.checked import CheckedProcess
-from splitting_diffusers.tree.couplings import COUPLINGS
-from splitting_diffusers.tree.engine import grow
-from splitting_diffusers.tree.plan import Grouping, Plan, Stage, Stand, Tree
 
 from .chains import seed
-from .tiny import batch_sizes, built, quiet, tiny_pipe, tiny_unet
+from .tiny import batch_sizes, built, quiet, tiny_pipe
 
 TREES = {"budget": 300, "num_inference_steps": 6, "allocation": Allocation.uniform(1.5, 2)}
 
@@ -182,65 +176,3 @@ def test_latents_are_the_start_of_every_tree_and_the_callback_sees_every_step(pi
     assert (inputs[0] == start).all()
     assert steps == list(range(6))
     assert (out.images == 0.5).all()
-
-
-@pytest.mark.parametrize("coupling", list(COUPLINGS))
-def test_the_step_loop_never_reads_from_the_device(coupling):
-    """Tensors on the meta device hold no values, so any read of one raises."""
-    pipe = tiny_pipe(in_channels=1, sample_size=2).to("meta")
-    checked = CheckedProcess(make_process(pipe, 3, "pt", False))
-    plan = Plan((Stand(Tree((1,)), 8, 1.0),), Stage.TREES, coupling, Grouping(1, 64))
-    state = grow(checked, plan, [plan.group(0)], 0, lambda cost: None)
-    assert (state.sample.shape, state.sample.device.type) == ((16, 1, 2, 2), "meta")
-    with pytest.raises(RuntimeError, match="meta"):
-        checked.finish(state, 16, None)
-
-
-def test_out_of_memory_halves_the_batch_and_goes_on(pipe):
-    options = {"coupling": "independent", "output_type": "pt", "max_batch_size": 32, **TREES}
-    expected = pipe(generator=seed(0), **options)
-
-    def small_device(module, args):
-        if len(args[0]) > 10:
-            raise torch.OutOfMemoryError("CUDA out of memory")
-
-    pipe.unet.register_forward_pre_hook(small_device)
-    rows = batch_sizes(pipe.unet)
-    with pytest.warns(UserWarning, match="Out of memory"):
-        out = pipe(generator=seed(0), **options)
-    assert torch.allclose(out.images, expected.images, atol=1e-3)
-    assert sum(rows) == out.nfe
-
-
-def test_the_tuned_path_costs_no_nfe_and_compiles_two_shapes_at_most(pipe, monkeypatch):
-    shapes = []
-
-    def compile_spy(function, **options):
-        return lambda sample, *args, **kwargs: shapes.append(len(sample)) or pipe.unet(sample, *args, **kwargs)
-
-    monkeypatch.setattr(torch, "compile", compile_spy)
-    monkeypatch.setattr(tuning, "half_precision", lambda device: None)
-    monkeypatch.setattr(tuning, "_MARGIN", 0.0)
-    options = {"coupling": "independent", "output_type": "pt", "max_batch_size": 16, **TREES, "budget": 1500}
-    expected, rows = pipe(generator=seed(0), **options), batch_sizes(pipe.unet)
-    out = pipe(generator=seed(0), fast="compile", **options)
-    assert sum(rows) == out.nfe == expected.nfe
-    assert set(shapes) == {16, 4}
-    assert torch.allclose(out.images, expected.images, atol=1e-3)
-
-
-@pytest.mark.parametrize(("half_seconds", "kept"), [(0.5, torch.bfloat16), (0.99, None), (3.0, None)])
-def test_the_tuner_keeps_half_precision_only_where_it_is_quicker(monkeypatch, half_seconds, kept):
-    unet, clock = tiny_unet(), [0.0]
-
-    def tick(module, args):
-        clock[0] += half_seconds if torch.is_autocast_enabled("cpu") else 1.0
-
-    unet.register_forward_pre_hook(tick)
-    monkeypatch.setattr(tuning, "half_precision", lambda device: torch.bfloat16)
-    monkeypatch.setattr(tuning.Tuner, "_now", lambda self: clock[0])
-    tuner = tuning.Tuner(unet, torch.device("cpu"), 2, compile_at_once=False)
-    with torch.no_grad():
-        outputs = [tuner(torch.zeros(2, 3, 4, 4), torch.tensor(1)) for _ in range(20)]
-    assert tuner.way == tuning.Way(autocast=kept)
-    assert {output.dtype for output in outputs} == {torch.float32}

@@ -1,18 +1,17 @@
 """The UNet as a function of any number of particles, with their conditioning and guidance."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .batching import Batches
 from .conditioning import Conditioning
-from .tuning import Tuner
 
 
 class Denoiser:
-    def __init__(self, unet: Any, conditioning: Conditioning, batches: Batches, tuner: Tuner | None) -> None:
-        self.conditioning, self.batches, self._unet, self._tuner = conditioning, batches, unet, tuner
+    def __init__(self, network: Callable[..., Tensor], conditioning: Conditioning, batches: Batches) -> None:
+        self.conditioning, self.batches, self._network = conditioning, batches, network
         halves = [half for half in (conditioning.negative, conditioning.positive) if half is not None]
         self._arguments = {name: torch.cat([half[name] for half in halves]) for name in conditioning.positive}
 
@@ -25,9 +24,7 @@ class Denoiser:
 
         def run(rows: slice) -> Tensor:
             arguments = {name: table[conditions[rows]] for name, table in self._arguments.items()}
-            if self._tuner is not None:
-                return self._tuner(sample[rows], timestep, **arguments)
-            return self._unet(sample[rows], timestep, **arguments).sample
+            return self._network(sample[rows], timestep, **arguments)
 
         output = self.batches.map(run, len(sample))
         if not guided:

@@ -17,6 +17,7 @@ from .decoding import Decoder
 from .denoiser import Denoiser
 from .forking import fork_scheduler
 from .schedule import Schedule
+from .scheduler_noise import Draw
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,10 @@ class DenoisingProcess:
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
         for _ in self.schedule.steps[step]:
-            keys = self.schedule.forecast(*self._arguments(state)) if self.random_steps[step] else None
-            draw = state.sample.new_zeros if keys is None else partial(_ranked_draw, noise, keys.float())
+            draw: Draw = state.sample.new_zeros
+            if self.random_steps[step]:
+                keys = self.schedule.forecast(*self._arguments(state)) if noise.ranked else state.sample
+                draw = partial(_ranked_draw, noise, keys.float())
             state = self._next(state, step, self.schedule.step(*self._arguments(state), draw))
         return state
 

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -57,9 +58,10 @@ def make_process(
     schedule = Schedule(pipe.scheduler, steps, others, shape)
     conditioning = make_conditioning(pipe, device, **conditions)
     tuner = _tuner(pipe, fast, shape, batch_size)
-    batches = Batches(batch_size, max_batch_size is not None, None if tuner is None else tuner.rows_to_take)
+    network = partial(_plain_call, pipe.unet) if tuner is None else tuner.network()
+    batches = Batches(batch_size, None if tuner is None else tuner.rows_to_take)
     return DenoisingProcess(
-        denoiser=Denoiser(pipe.unet, conditioning, batches, tuner),
+        denoiser=Denoiser(network, conditioning, batches),
         schedule=schedule,
         decoder=Decoder(pipe, shape, output_type, batch_size),
         latent_shape=shape,
@@ -74,6 +76,10 @@ def make_process(
 
 def _keyword_only(function: Callable[..., Any]) -> set[str]:
     return set(inspect.getfullargspec(function).kwonlyargs)
+
+
+def _plain_call(unet: Any, sample: Tensor, timestep: Tensor, **arguments: Tensor) -> Tensor:
+    return unet(sample, timestep, **arguments).sample
 
 
 def _tuner(pipe: Any, fast: bool | str, shape: tuple[int, ...], batch_size: int) -> Tuner | None:

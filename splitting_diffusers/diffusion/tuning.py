@@ -8,42 +8,29 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..notices import warn
+from .ways import Way, Weights, call_with_weights, half_precision
 
 logger = logging.getLogger(__name__)
 
+# After so many trials each, ways that are slower than the quickest by this factor drop out.
+_FIRST_TRIALS, _HOPELESS = 2, 1.3
 _TRIALS = 4
 # A way must beat the one before it by this factor, so that timing noise never costs precision.
 _MARGIN = 1.05
-# Compiling takes a minute or two, so it is tried only on a model that has already run for longer than that.
+# Compiling takes minutes, so it is tried only on a model that has already run for longer than that.
 _COMPILE_AFTER_SECONDS = 300.0
 
 
-@dataclass(frozen=True)
-class Way:
-    channels_last: bool = False
-    autocast: torch.dtype | None = None
-    compiled: bool = False
-
-
-def half_precision(device: torch.device) -> torch.dtype | None:
-    """The 16-bit type that the device computes in natively, if any."""
-    if device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-    if device.type == "cpu":
-        native = torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-        return torch.bfloat16 if native else None
-    return torch.float16
-
-
 class Tuner:
-    """Stands in for the UNet. `way` is the quickest way found so far."""
+    """`way` is the quickest way found so far."""
 
     def __init__(self, unet: Any, device: torch.device, batch_size: int, compile_at_once: bool) -> None:
         self.unet, self.way = unet, Way()
@@ -51,8 +38,13 @@ class Tuner:
         half = half_precision(device) if unet.dtype == torch.float32 else None
         self._candidates = [Way(last, dtype) for dtype in dict.fromkeys([None, half]) for last in (False, True)]
         self._seconds: dict[tuple[int, Way], list[float]] = defaultdict(list)
-        self._compiled: Callable[..., Any] | None = None
+        self._eager = partial(call_with_weights, unet)
+        self._compiled: Callable[..., Tensor] | None = None
         self._until_compiling = 0.0 if compile_at_once else _COMPILE_AFTER_SECONDS
+
+    def network(self) -> Callable[..., Tensor]:
+        """Stands in for the UNet during one call of the pipeline. Its weights may change between calls."""
+        return partial(self._call, lru_cache(maxsize=None)(partial(Way.cast_weights, unet=self.unet)))
 
     def rows_to_take(self, available: int) -> int:
         """How many of the `available` rows the next call should get."""
@@ -60,39 +52,42 @@ class Tuner:
             return available
         return next((size for size in self._buckets if size <= available), available)
 
-    def __call__(self, sample: Tensor, timestep: Tensor, **arguments: Tensor) -> Tensor:
+    def _call(self, weights_for: Callable[[Way], Weights], sample: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
         rows, began = len(sample), time.perf_counter()
         on_trial = bool(self._candidates) and rows >= self._buckets[1]
         way = min(self._candidates, key=lambda way: len(self._seconds[rows, way])) if on_trial else self.way
+        weights = weights_for(replace(way, compiled=False))
         start = self._now() if on_trial else 0.0
-        output = self._run(way, sample, timestep, arguments)
+        output = self._run(way, weights, sample, *others, **named)
         if on_trial:
             self._seconds[rows, way].append(self._now() - start)
             self._judge(rows)
         self._until_compiling -= time.perf_counter() - began
         if self._until_compiling <= 0 and not self._candidates and self._compiled is None:
-            self._compiled = torch.compile(self.unet, dynamic=False)
+            logger.info("Compiling the UNet, which can take minutes.")
+            self._compiled = torch.compile(self._eager, dynamic=False)
             self._candidates = [self.way, replace(self.way, compiled=True)]
         return output
 
-    def _run(self, way: Way, sample: Tensor, timestep: Tensor, arguments: dict[str, Tensor]) -> Tensor:
-        last = way.channels_last and sample.ndim == 4
-        # A fresh copy has the same strides and base whichever slice it came from, so it causes no recompile.
-        sample = sample.clone(memory_format=torch.channels_last if last else torch.contiguous_format)
-        with torch.autocast(self._device.type, way.autocast, enabled=way.autocast is not None):
-            if way.compiled and self._compiled is not None and len(sample) in self._buckets:
-                try:
-                    return self._compiled(sample, timestep.clone(), **arguments).sample.to(sample.dtype).contiguous()
-                except torch._dynamo.exc.TorchDynamoException as error:
-                    warn(f"torch.compile failed, so the UNet runs uncompiled: {error}")
-                    self.way, self._candidates = replace(way, compiled=False), []
-            return self.unet(sample, timestep, **arguments).sample.to(sample.dtype).contiguous()
+    def _run(self, way: Way, weights: Weights, sample: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
+        if way.compiled and self._compiled is not None and len(sample) in self._buckets:
+            try:
+                return way.run(self._compiled, weights, sample, *others, **named)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                warn(f"torch.compile failed, so the UNet runs uncompiled: {error}")
+                self.way, self._candidates = replace(way, compiled=False), []
+        return way.run(self._eager, weights, sample, *others, **named)
 
     def _judge(self, rows: int) -> None:
-        if not self._candidates or any(len(self._seconds[rows, way]) < _TRIALS for way in self._candidates):
+        trials = min((len(self._seconds[rows, way]) for way in self._candidates), default=0)
+        if trials < _FIRST_TRIALS:
             return
         # The least time leaves out warming up and compiling.
         best = {way: min(self._seconds[rows, way]) for way in self._candidates}
+        self._candidates = [way for way in self._candidates if best[way] <= _HOPELESS * min(best.values())]
+        if trials < _TRIALS and len(self._candidates) > 1:
+            return
+        self.way = self._candidates[0]
         for way in self._candidates:
             if best[way] * _MARGIN < best[self.way]:
                 self.way = way

@@ -39,7 +39,8 @@ class CheckedProcess:
         # Clones that cost nothing could be had without limit, so free steps at the end take no split.
         self.splittable = np.flatnonzero(random & (self.remaining[:-1] > 0))
         self.can_split = bool((self.splittable > 0).any())
-        self.batch_size = whole_number("batch_size", getattr(process, "batch_size", 2**14))
+        usual_batch = min(2**14, -(-(2**16) // self.dimension))
+        self.batch_size = whole_number("batch_size", getattr(process, "batch_size", usual_batch))
         self.dtype: torch.dtype = getattr(process, "dtype", torch.float32)
         self.device = torch.device(getattr(process, "device", "cpu"))
 

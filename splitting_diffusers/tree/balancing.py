@@ -24,8 +24,8 @@ def main_positions(keys: Tensor) -> Tensor:
     return (centred @ axes).permute(2, 0, 1).contiguous()
 
 
-def balance(draws: Tensor, order: Tensor, positions: Tensor) -> Tensor:
-    """`draws` (groups, pairs, width) with some signs turned. Pair p holds the particles order[2p] and order[2p + 1].
+def balance(draws: Tensor, order: Tensor, positions: Tensor) -> None:
+    """Turn some signs of `draws` (groups, pairs, width). Pair p holds the particles order[2p] and order[2p + 1].
 
     Negating all the draws of a coordinate negates its result, and no size changes. So each result is still
     standard normal, and the coordinates are still independent.
@@ -33,26 +33,27 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor) -> Tensor:
     groups, pairs, _ = draws.shape
     rows = order[:, : 2 * pairs] + order.shape[1] * torch.arange(groups, device=order.device)[:, None, None]
     table, width = positions.flatten(1), max(1, _VALUES_AT_ONCE // (groups * pairs))
-    signs = []
     for part, members in zip(draws.split(width, dim=2), rows.split(width, dim=2), strict=True):
         first, second = (table.index_select(1, members[:, side::2].flatten()) for side in range(2))
-        signs.append(_opposing_signs(first.sub_(second).view(-1, *part.shape).mul_(part)))
-    return draws * torch.cat(signs, dim=2)
+        part.mul_(_opposing_signs(first.sub_(second).view(-1, *part.shape).mul_(part)))
 
 
 def _opposing_signs(effects: Tensor) -> Tensor:
     """Signs (groups, n, width) that make the sum of `effects` (directions, groups, n, width) over n small.
 
-    Neighbours are turned against each other and added, and then the sums are treated in the same way.
+    Neighbours are turned against each other and added, and then the sums are treated in the same way. Each sum
+    overwrites the first of its terms.
     """
-    half = effects.shape[2] // 2
-    if not half:
-        return torch.ones_like(effects[0])
-    left, right = effects[:, :, 0 : 2 * half : 2], effects[:, :, 1 : 2 * half : 2]
-    turn = 1 - 2 * ((left * right).sum(0) > 0).to(effects.dtype)
-    above = _opposing_signs(torch.cat([torch.addcmul(left, turn, right), effects[:, :, 2 * half :]], dim=2))
-    paired = torch.stack([above[:, :half], above[:, :half] * turn], dim=2).flatten(1, 2)
-    return torch.cat([paired, above[:, half:]], dim=1)
+    count, signs = effects.shape[2], torch.ones_like(effects[0])
+    gaps = [1 << level for level in range((count - 1).bit_length())]
+    levels = [(slice(0, count - gap, 2 * gap), slice(gap, count, 2 * gap)) for gap in gaps]
+    for left, right in levels:
+        first, second = effects[:, :, left], effects[:, :, right]
+        turn = signs[:, right].sub_((first * second).sum(0).gt_(0), alpha=2)
+        first.addcmul_(turn, second)
+    for left, right in reversed(levels):
+        signs[:, right].mul_(signs[:, left])
+    return signs
 
 
 @cache

@@ -42,7 +42,7 @@ def balanced_pairs(keys: Tensor, width: int, streams: Streams) -> Tensor:
     order, whole_pairs = _rank_order(keys, width), keys.shape[1] // 2
     draws = _normal(keys, (keys.shape[1] + 1) // 2, width, streams)
     if whole_pairs > 1:
-        draws[:, :whole_pairs] = balance(draws[:, :whole_pairs], order, main_positions(keys))
+        balance(draws[:, :whole_pairs], order, main_positions(keys))
     return _hand_out(draws, order)
 
 
@@ -90,10 +90,14 @@ def _rank_order(keys: Tensor, width: int) -> Tensor:
     if keys.device.type != "cpu" or keys.dtype != torch.float32:
         return keys.argsort(dim=1, stable=True)
     # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
-    bits = np.ascontiguousarray((keys + 0.0).numpy().transpose(0, 2, 1)).view(np.int32)
-    packed = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32 | np.arange(keys.shape[1])
+    bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
+    bits ^= (bits >> 31) & 0x7FFFFFFF
+    packed = bits.transpose(0, 2, 1).astype(np.int64, order="C")
+    packed <<= 32
+    packed |= np.arange(keys.shape[1])
     packed.sort()
-    return torch.from_numpy(np.ascontiguousarray((packed & 0xFFFFFFFF).transpose(0, 2, 1)))
+    packed &= 0xFFFFFFFF
+    return torch.from_numpy(np.ascontiguousarray(packed.transpose(0, 2, 1)))
 
 
 def _hand_out(draws: Tensor, order: Tensor) -> Tensor:

@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from ..processes.checked import CheckedProcess
-from .couplings import COUPLINGS, Coupling, Streams
+from .couplings import COUPLINGS, RANKED, Streams
 from .plan import Group, Plan, random_stream
 
-# A wave of groups holds at most this many times `group_size` leaves.
-_WAVE_SIZE = 4
+# A wave has room for the leaves of this many batches, so that its roots fill one, but within these numbers of groups.
+_WAVE_BATCHES = 32
+_WAVE_GROUPS = (4, 32)
 
 
 class _WaveNoise:
     """The `Noise` of several groups whose particles lie one group after another in the batch."""
 
-    def __init__(self, coupling: Coupling, streams: Streams, sizes: np.ndarray) -> None:
-        self._coupling, self._count = coupling, int(sizes.sum())
+    def __init__(self, coupling: str, streams: Streams, sizes: np.ndarray) -> None:
+        self.ranked = coupling in RANKED
+        self._coupling, self._count = COUPLINGS[coupling], int(sizes.sum())
         # Neighbouring groups of one size are coupled in a single call.
         runs = groupby(zip(sizes.tolist(), streams, strict=True), key=lambda pair: pair[0])
         self._blocks = [(size, [stream for _, stream in run]) for size, run in runs]
@@ -44,19 +46,22 @@ class _WaveNoise:
 
 def waves(groups: Iterable[Group], batch_size: int, group_size: int) -> Iterator[list[Group]]:
     """Join groups until their roots fill a batch. Joining more would only delay results and take memory."""
+    fewest, most = _WAVE_GROUPS
+    room = min(max(_WAVE_BATCHES * batch_size, fewest * group_size), most * group_size)
+    previous: list[Group] = []
     wave: list[Group] = []
     roots = leaves = 0
     for group in groups:
-        if wave and leaves + group.leaves > _WAVE_SIZE * group_size:
-            yield wave
-            wave, roots, leaves = [], 0, 0
+        if wave and (roots >= batch_size or leaves + group.leaves > room):
+            if previous:
+                yield previous
+            previous, wave, roots, leaves = wave, [], 0, 0
         wave.append(group)
         roots, leaves = roots + group.roots, leaves + group.leaves
-        if roots >= batch_size:
-            yield wave
-            wave, roots, leaves = [], 0, 0
-    if wave:
-        yield wave
+    # Stragglers would pay for every step with nearly empty batches.
+    if roots < batch_size and leaves + sum(group.leaves for group in previous) <= room:
+        previous, wave = [], previous + wave
+    yield from filter(None, (previous, wave))
 
 
 @torch.no_grad()
@@ -72,7 +77,7 @@ def grow(
 
     `spend(cost)` is called after each step, and `watch(step, state)` before it and before its split.
     """
-    process, coupling = checked.process, COUPLINGS[plan.coupling]
+    process, coupling = checked.process, plan.coupling
     streams = [random_stream(seed, plan.stage, group.index) for group in wave]
     stands = [stand for group in wave for stand in group.stands]
     first_stands = np.cumsum([0, *(len(group.stands) for group in wave[:-1])])
