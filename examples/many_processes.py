@@ -1,7 +1,9 @@
 """One run shared by several processes. The script is the same for one process or for many machines:
 
-accelerate launch --num_processes 2 examples/many_processes.py     # GPUs
-torchrun --nproc-per-node 2 examples/many_processes.py             # GPUs or CPU cores
+accelerate launch --multi_gpu --num_processes 2 examples/many_processes.py
+torchrun --nproc-per-node 2 examples/many_processes.py
+
+Without GPUs, both commands use CPU cores.
 """
 
 import argparse

@@ -11,7 +11,7 @@ import torch
 from splitting_diffusers import SDE, Allocation, WeightedSamples, sample
 
 from .chains import Walk, ou, seed
-from .tiny import batch_sizes
+from .tiny import batch_sizes, tiny_pipe
 
 RUN = {"budget": 6000, "num_queries": 8}
 
@@ -129,3 +129,10 @@ def test_a_pipeline_resumes_with_another_batch_size_but_not_with_another_model(p
     pipe.unet.conv_in.weight.data += 0.1
     with pytest.raises(ValueError, match="model_weights"):
         pipe(**call)
+
+
+def test_a_neighbouring_class_label_is_another_setting(tmp_path):
+    pipe, call = tiny_pipe(num_class_embeds=2000), {"budget": 8, "num_inference_steps": 2, "split": False}
+    pipe(class_labels=1998, output_dir=tmp_path, **call)
+    with pytest.raises(ValueError, match="conditioning"):
+        pipe(class_labels=1999, output_dir=tmp_path, **call)

@@ -94,10 +94,12 @@ class DenoisingProcess:
         return self._begin(start, torch.full((count,), self.condition, device=self.device))
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
+        # The engine's noise tells when it ignores the keys, which saves the forecast.
+        ranked = getattr(noise, "ranked", True)
         for _ in self.schedule.steps[step]:
             draw: Draw = state.sample.new_zeros
             if self.random_steps[step]:
-                keys = self.schedule.forecast(*self._arguments(state)) if noise.ranked else state.sample
+                keys = self.schedule.forecast(*self._arguments(state)) if ranked else state.sample
                 draw = partial(_ranked_draw, noise, keys.float())
             state = self._next(state, step, self.schedule.step(*self._arguments(state), draw))
         return state
@@ -124,7 +126,7 @@ class DenoisingProcess:
         halves = {"": conditioning.positive, "negative ": conditioning.negative or {}}
         return {key: value for key, value in self._identity.items() if key != "model_id"} | {
             "conditioning": {
-                side + name: sketch(table[self.condition])
+                side + name: _condition_fingerprint(table[self.condition])
                 for side, half in halves.items()
                 for name, table in half.items()
             },
@@ -186,6 +188,11 @@ class DenoisingProcess:
             )
         state.watch.see(output, step)
         return replace(state, output=output)
+
+
+def _condition_fingerprint(row: Tensor) -> Any:
+    # Labels are exact: the labels 998 and 999 differ by no more than rounding moves an embedding.
+    return sketch(row) if row.is_floating_point() else row.tolist()
 
 
 def _ranked_draw(noise: Noise, keys: Tensor, shape: Sequence[int]) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -76,6 +76,10 @@ class Pilot:
         self.plan = Plan(stands, Stage.PILOT, "independent", replace(grouping, num_groups=max(8, grouping.num_groups)))
         per_coordinate = self.plan.leaves * (len(self.preview_steps) + 1)
         self._max_coordinates = int(np.clip(_MAX_RECORDED_VALUES // per_coordinate, 1, _MAX_COORDINATES))
+
+    def fingerprint(self) -> dict[str, Any]:
+        settings = self.settings
+        return {"pilot": [self.cost, settings.objective, settings.num_queries], "splits": self.split_steps.tolist()}
 
     def record(self, values: Tensor, seed: int) -> Tensor:
         """What is kept of a batch of previews or samples: (rows, coordinates) on the CPU."""

@@ -11,10 +11,6 @@ State = TypeVar("State")
 class Noise(Protocol):
     """The only source of randomness that a process may use."""
 
-    @property
-    def ranked(self) -> bool:
-        """Whether the values of `like` matter. If not, a costly prediction for it can be left out."""
-
     def __call__(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         """Standard normal draws, a row for each particle, with the dtype and device of `like`.
 

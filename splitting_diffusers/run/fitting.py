@@ -31,6 +31,7 @@ def fit_allocation(
     grouping = options.grouping(first, options.pilot_budget // first.path_cost)
     pilot = Pilot(first, options.pilot, options.pilot_budget, grouping, shared_by=len(processes))
     workers = Workers.join(options.distributed)
+    workers.check_agreement(lambda: first.fingerprint() | pilot.fingerprint() | {"distributions": len(processes)})
     runs = []
     for checked in processes:
         seed = draw_seed(generator)

@@ -50,8 +50,11 @@ class Job:
         self._check_memory()
         self._workers = Workers.join(options.distributed)
         self._checkpoint = None if options.output_dir is None else Checkpoint(Path(options.output_dir))
+        self._workers.check_agreement(lambda: self._settings() | {"output_dir": self._checkpoint is not None})
         seed = draw_seed(generator)
         self._seed = self._workers.once(lambda: self._open(seed, generator is not None))
+        # A machine with a disk of its own has a folder of its own, which may hold another run.
+        self._workers.on_other_machines(lambda: self._open(self._seed, True))
 
     @property
     def expected_nfe(self) -> int:
@@ -158,7 +161,6 @@ class Job:
             "num_groups": self._grouping.num_groups,
             "group_size": self._grouping.group_size,
             "allocation": allocation,
-            "pilot": pilot and [pilot.cost, options.pilot.objective, options.pilot.num_queries],
-            "splits": pilot and pilot.split_steps.tolist(),
+            **(pilot.fingerprint() if pilot else {"pilot": None, "splits": None}),
             "features": features,
         }

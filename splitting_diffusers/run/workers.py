@@ -1,19 +1,38 @@
 """The processes that share a run under `accelerate launch` or torchrun."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from datetime import timedelta
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import torch
 
+from ..fingerprints import differences
+
 T = TypeVar("T")
+
+_GROUPS: WeakValueDictionary[str, Any] = WeakValueDictionary()
+
+
+def _patient_group() -> Any:
+    """Our own channel between the hosts, until the launch's process groups are destroyed.
+
+    The default one gives up when a process idles for ten minutes, and on GPUs it would pass all the samples through
+    their memory. A process that dies is still noticed at once, as its connections close.
+    """
+    group = _GROUPS.get("gloo")
+    if group is None:
+        group = _GROUPS["gloo"] = torch.distributed.new_group(backend="gloo", timeout=timedelta(days=20))
+    return group
 
 
 @dataclass(frozen=True)
 class Workers:
     rank: int = 0
     count: int = 1
+    leads_machine: bool = True
 
     @classmethod
     def join(cls, distributed: bool) -> "Workers":
@@ -23,7 +42,7 @@ class Workers:
         from accelerate import PartialState
 
         state = PartialState(cpu=not torch.accelerator.is_available())
-        return cls(state.process_index, state.num_processes)
+        return cls(state.process_index, state.num_processes, state.is_local_main_process)
 
     def share(self, total: int) -> range:
         return range(self.rank, total, self.count)
@@ -32,21 +51,42 @@ class Workers:
         """Everyone's items, for everyone."""
         if self.count == 1:
             return items
-        from accelerate.utils import gather_object
-
-        return list(gather_object(items))
+        gathered: list[Any] = [None] * self.count
+        torch.distributed.all_gather_object(gathered, items, group=_patient_group())
+        return [item for own in gathered for item in own]
 
     def once(self, compute: Callable[[], T]) -> T:
         """Run `compute` on the first process alone. Everyone gets its result, or its error."""
+        return self._run_where(self.rank == 0, compute)[0]
+
+    def on_other_machines(self, compute: Callable[[], Any]) -> None:
+        """Run `compute` on one process of each machine but the first. Everyone gets any error."""
+        self._run_where(self.rank > 0 and self.leads_machine, compute)
+
+    def check_agreement(self, settings: Callable[[], Mapping[str, Any]]) -> None:
+        """Processes that were given other prompts, models or budgets would pool different distributions."""
         if self.count == 1:
-            return compute()
-        outcome: list[T | Exception] = []
-        if self.rank == 0:
+            return
+        first, *others = self._run_where(True, settings)
+        for rank, own in enumerate(others, 1):
+            # The tolerance allows for the rounding of different devices.
+            if changed := differences(first, own, tolerance=1e-2):
+                raise ValueError(
+                    f"Processes 0 and {rank} share this call, but with other settings ({', '.join(changed)}). "
+                    "Make the same call on every process, or pass distributed=False to let each work alone."
+                )
+
+    def _run_where(self, chosen: bool, compute: Callable[[], T]) -> list[T]:
+        if self.count == 1:
+            return [compute()] if chosen else []
+        outcomes: list[tuple[Any, Exception | None]] = []
+        if chosen:
             try:
-                outcome.append(compute())
+                outcomes.append((compute(), None))
             except Exception as error:
-                outcome.append(error)
-        (result,) = self.gather(outcome)
-        if isinstance(result, Exception):
-            raise result
-        return result
+                outcomes.append((None, error))
+        outcomes = self.gather(outcomes)
+        for _, failure in outcomes:
+            if failure is not None:
+                raise failure
+        return [result for result, _ in outcomes]
