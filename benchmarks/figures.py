@@ -64,6 +64,8 @@ def _gains(axes: Axes, stores: dict[int, Store], _: str) -> None:
             axes.errorbar(budgets, 100 * gains, 100 * halves, marker="o", capsize=3, label=f"{method}, {splits} splits")
     axes.axhline(0, color="grey", linewidth=0.8)
     axes.set(xscale="log", xlabel="budget (NFE)", ylabel="reduction in mean error (%)")
+    axes.set_xticks(list(stores), [f"{budget:,}" for budget in stores])
+    axes.minorticks_off()
 
 
 def _profiles(axes: Axes, stores: dict[int, Store], method: str) -> None:

@@ -1,6 +1,6 @@
 """Speed and memory. Run on an idle machine:
 
-    python -m benchmarks.speed fit ks sde overhead full tuned precision memory processes help
+    python -m benchmarks.speed fit ks sde demo cifar compiled precision memory processes help
 
 Rivals alternate within one run. Each part replaces its cells in results/speed.json.
 """
@@ -48,7 +48,9 @@ def timed(work: Callable[[], Any]) -> float:
 
 
 def alternate(rivals: dict[str, Callable[[], float]], rounds: int) -> Cells:
-    measured = [{name: measure() for name, measure in rivals.items()} for _ in range(rounds)]
+    """Each round takes the rivals in a new order, so that none always inherits the same state of the machine."""
+    orders = np.random.default_rng(0).permuted(np.tile(list(rivals), (rounds, 1)), axis=1)
+    measured = [{name: rivals[name]() for name in order} for order in orders]
     return {name: [each[name] for each in measured] for name in rivals}
 
 
@@ -124,37 +126,50 @@ def bench_sde() -> Cells:
     return alternate(rivals, 5)
 
 
-def bench_overhead() -> Cells:
-    cells: Cells = {}
-    for model, sizes, budget, steps in (("demo", (128, 256, 512), 6400, 25), ("cifar", (4, 8, 16), 100, 5)):
-        stock, ours = pipelines(model)
-        stock_per_nfe(stock, sizes[0], 1)
-        rivals = {f"overhead/{model}-stock-{n}": partial(stock_per_nfe, stock, n, budget // 2 // n) for n in sizes}
-        cells |= alternate(
-            rivals | {f"overhead/{model}-ours": partial(ours_per_nfe, ours, budget, steps)}, 9 if model == "demo" else 3
-        )
-    return cells
+def stock_rivals(stock: DDPMPipeline, sizes: tuple[int, ...], nfe: int) -> dict[str, Callable[[], float]]:
+    stock_per_nfe(stock, max(sizes), 1)
+    return {f"stock-{size}": partial(stock_per_nfe, stock, size, nfe // size) for size in sizes}
 
 
-def bench_full() -> Cells:
-    """`overhead` at a budget whose roots fill the batches from the first step on."""
+def named(part: str, cells: Cells) -> Cells:
+    return {f"{part}/{name}": values for name, values in cells.items()}
+
+
+def outside_unet(unet: UNet2DModel, work: Callable[[], Any]) -> float:
+    """The share of the time of `work` that is not spent in the UNet. The machine's drift cancels in it."""
+    marks: list[float] = []
+    with (
+        unet.register_forward_pre_hook(lambda *_: marks.append(-time.perf_counter())),
+        unet.register_forward_hook(lambda *_: marks.append(time.perf_counter())),
+    ):
+        seconds = timed(work)
+    return 1 - sum(marks) / seconds
+
+
+def bench_demo() -> Cells:
     stock, ours = pipelines("demo")
-    stock_per_nfe(stock, 256, 1)
-    rivals = {f"full/demo-stock-{n}": partial(stock_per_nfe, stock, n, 8192 // n) for n in (256, 512)}
-    return alternate(rivals | {"full/demo-ours": partial(ours_per_nfe, ours, 25_000, 25)}, 5)
+    run = partial(ours_per_nfe, ours, 25_000, 25)
+    rivals = stock_rivals(stock, (256, 384, 512), 6144)
+    rivals |= {"ours": run, "fast": partial(run, fast=True), "small": partial(ours_per_nfe, ours, 6400, 25)}
+    return named("demo", alternate(rivals, 10) | {"outside": [outside_unet(ours.unet, run) for _ in range(3)]})
 
 
-def bench_tuned() -> Cells:
-    cells: Cells = {}
-    for model, size, budget, steps, fast in (("demo", 256, 6400, 25, True), ("cifar", 16, 160, 8, "compile")):
-        stock, ours = pipelines(model)
-        tuned = partial(ours_per_nfe, ours, budget, steps, fast=fast)
-        cells[f"tuned/{model}-warm-up"] = [timed(tuned) for _ in range(2)]
-        rivals = {"stock": partial(stock_per_nfe, stock, size, budget // 2 // size), "ours": tuned}
-        cells |= {
-            f"tuned/{model}-{name}": values for name, values in alternate(rivals, 5 if model == "demo" else 2).items()
-        }
-    return cells
+def bench_cifar() -> Cells:
+    stock, ours = pipelines("cifar")
+    run = partial(ours_per_nfe, ours, 120, 5)
+    fast = partial(run, fast=True, max_batch_size=16)
+    for _ in range(2):
+        fast()
+    rivals = stock_rivals(stock, (8, 16, 32), 32) | {"ours": run, "fast": fast}
+    return named("cifar", alternate(rivals, 12) | {"outside": [outside_unet(ours.unet, run) for _ in range(2)]})
+
+
+def bench_compiled() -> Cells:
+    stock, ours = pipelines("cifar")
+    run = partial(ours_per_nfe, ours, 120, 5, fast="compile", max_batch_size=16)
+    # Long enough for the trials and the compiling.
+    warm_up = [sum(timed(run) for _ in range(4))]
+    return named("compiled", {"warm-up": warm_up} | alternate(stock_rivals(stock, (16,), 64) | {"ours": run}, 5))
 
 
 def bench_precision() -> Cells:

@@ -10,11 +10,10 @@ import torch
 from diffusers.utils import BaseOutput
 
 from .allocation.allocation import Allocation
-from .diffusion import sources
 from .diffusion.identity import warn_if_fitted_for_another
 from .diffusion.persistence import PipelineWithAllocation
 from .diffusion.process import DenoisingProcess
-from .diffusion.setup import make_process, sort_keywords
+from .diffusion.setup import prepare
 from .processes.checked import CheckedProcess
 from .run.fitting import fit_allocation
 from .run.job import Job
@@ -87,8 +86,8 @@ class SplittingPipeline(PipelineWithAllocation):
                 its `step` or `set_timesteps` takes, such as `eta` or `s_churn`.
         """
         given = {"budget": budget, "batch_size": batch_size, "coupling": coupling, "split": split}
-        process, run = self._prepare(
-            num_inference_steps, output_type, options | given | {"max_batch_size": max_batch_size}
+        process, run = prepare(
+            self, num_inference_steps, output_type, options | given | {"max_batch_size": max_batch_size}
         )
         if run.features is None:
             process.decoder.check_format()
@@ -133,7 +132,7 @@ class SplittingPipeline(PipelineWithAllocation):
         for name in options.keys() & Options.keywords() - {"features", "splits", "num_queries", "distributed"}:
             raise TypeError(f"{name!r} is an option for sampling, not for `fit`.")
         given = {"pilot_budget": pilot_budget, "objective": objective, "allocation": None}
-        process, run = self._prepare(num_inference_steps, "pt", options | given)
+        process, run = prepare(self, num_inference_steps, "pt", options | given)
         process.schedule.warn_if_deterministic()
         checked = [CheckedProcess(each) for each in process.distributions()]
         with nfe_bar(self.progress_bar, run.pilot_budget or 0, run.distributed) as spend:
@@ -151,22 +150,11 @@ class SplittingPipeline(PipelineWithAllocation):
     ) -> Iterator[WeightedSamples]:
         """A call's `samples`, one finished group at a time, for a single distribution. See `stream`."""
         with torch.no_grad():
-            process, run = self._prepare(num_inference_steps, "pt", options | {"budget": budget}, may_be_stock=False)
+            process, run = prepare(self, num_inference_steps, "pt", options | {"budget": budget}, may_be_stock=False)
         if process.natural_count > 1:
             raise ValueError("`stream` takes one prompt, label or start at a time.")
         (job,) = self._jobs(process, run, generator, keep=False)
         return job.stream(self.progress_bar)
-
-    def _prepare(
-        self, steps: int | None, output_type: str | None, keywords: dict[str, Any], may_be_stock: bool = True
-    ) -> tuple[DenoisingProcess, Options]:
-        for_process, for_run = sort_keywords(self, keywords)
-        run = Options.from_keywords(**{"allocation": self.allocation} | for_run)
-        if steps is None:
-            allocation = run.allocation or self.allocation
-            fitted = allocation and allocation.fitted_for.get("num_inference_steps")
-            steps = fitted or sources.default_steps(self, self._source)
-        return make_process(self, steps, output_type, may_be_stock and run.is_stock, **for_process), run
 
     def _jobs(self, process: DenoisingProcess, run: Options, generator: Generators, keep: bool) -> list[Job]:
         processes = process.distributions()

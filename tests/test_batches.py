@@ -1,20 +1,23 @@
 """How rows reach the network: full batches, few scheduler steps, and no waiting for the device."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from diffusers import DDPMScheduler
 from hypothesis import given
 from hypothesis import strategies as st
 
-from splitting_diffusers import Allocation
+from splitting_diffusers import Allocation, sample
 from splitting_diffusers.diffusion.batching import Batches
 from splitting_diffusers.diffusion.setup import make_process
 from splitting_diffusers.processes.checked import CheckedProcess
+from splitting_diffusers.run import allocator
 from splitting_diffusers.tree.couplings import COUPLINGS
 from splitting_diffusers.tree.engine import grow, waves
 from splitting_diffusers.tree.plan import Group, Grouping, Plan, Stage, Stand, Tree
 
-from .chains import seed
+from .chains import Walk, seed
 from .tiny import batch_sizes, tiny_pipe
 
 TREES = {"budget": 300, "num_inference_steps": 6, "allocation": Allocation.uniform(1.5, 2)}
@@ -84,3 +87,16 @@ def test_out_of_memory_halves_the_batch_and_goes_on(pipe):
         out = pipe(generator=seed(0), **options)
     assert torch.allclose(out.images, expected.images, atol=1e-3)
     assert sum(rows) == out.nfe
+
+
+@pytest.mark.parametrize("configured", [False, True])
+def test_the_allocator_is_put_back_after_an_error_and_left_alone_if_configured(monkeypatch, configured):
+    settings, seen, walk = {}, {}, Walk()
+    monkeypatch.setattr(allocator, "platform", SimpleNamespace(libc_ver=lambda: ("glibc", "2.36")))
+    monkeypatch.setattr(allocator, "os", SimpleNamespace(environ={"MALLOC_TOP_PAD_": "1"} if configured else {}))
+    library = SimpleNamespace(mallopt=settings.__setitem__)
+    monkeypatch.setattr(allocator, "ctypes", SimpleNamespace(CDLL=lambda name: library))
+    walk.finish = lambda state: seen.update(settings) or 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        sample(walk, 80, split=False)
+    assert (seen.get(-1), settings.get(-1)) == ((None, None) if configured else (2**30, 2**26))

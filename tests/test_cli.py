@@ -2,13 +2,15 @@ import csv
 import json
 import subprocess
 import sys
+from typing import get_args, get_type_hints
 
 import pytest
 from PIL import Image
 
 from splitting_diffusers import Allocation
-from splitting_diffusers.cli.app import main
+from splitting_diffusers.cli.app import main, sample
 from splitting_diffusers.cli.arguments import parse_budget
+from splitting_diffusers.tree.couplings import COUPLINGS
 
 
 @pytest.fixture
@@ -31,6 +33,10 @@ def test_budgets_as_people_type_them():
     for text in ("0", "-5", "1.5", "nan", "inf", "true", "50,000", "1e999", ""):
         with pytest.raises(ValueError, match="not a budget"):
             parse_budget(text)
+
+
+def test_every_coupling_is_offered():
+    assert set(get_args(get_type_hints(sample)["coupling"])) == {"auto", *COUPLINGS}
 
 
 def test_help_imports_no_heavy_library():

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from ..checks import whole_number
+from ..diffusion.setup import prepare
 from ..metrics import MMD
 from ..samples.estimate import Estimate
 from .arguments import ModelOptions
@@ -26,7 +27,7 @@ def run_compare(
     whole_number("--runs", runs, least=2)
     pipe, keywords = load_pipeline(model, allocation or True, options)
     setup = {name: value for name, value in keywords.items() if name not in ("generator", "num_inference_steps")}
-    path_cost = sum(pipe._prepare(options.steps, "pt", setup)[0].costs)
+    path_cost = sum(prepare(pipe, options.steps, "pt", setup)[0].costs)
     if budget < 32 * path_cost:
         raise ValueError(f"--budget is too small to measure a gain. The smallest that works is {32 * path_cost}.")
     pilot_nfe = (pipe.allocation or pipe.fit(pilot_budget, objective="mmd", **keywords)).settings.get("pilot_nfe", 0)

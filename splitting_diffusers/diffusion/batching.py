@@ -16,20 +16,19 @@ def default_batch_size(values_per_row: int, device: torch.device) -> int:
 
 
 class Batches:
-    """The fewest batches of at most `size` rows. They are even, unless `rows_to_take` picks each one's size."""
+    """Batches of at most `size` rows: `even` ones, or full ones and a remainder. `rows_to_take` may shorten them."""
 
-    def __init__(self, size: int, rows_to_take: Callable[[int], int] | None = None) -> None:
-        self.size, self._rows_to_take = size, rows_to_take
+    def __init__(self, size: int, even: bool = True, rows_to_take: Callable[[int], int] | None = None) -> None:
+        self.size, self._even, self._rows_to_take = size, even, rows_to_take
 
     def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
         """`function` of successive slices of `count` rows, joined."""
         outputs, done = [], 0
         while done < count:
             left = count - done
-            if self._rows_to_take is None:
-                rows = math.ceil(left / math.ceil(left / self.size))
-            else:
-                rows = self._rows_to_take(min(left, self.size))
+            rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
+            if self._rows_to_take is not None:
+                rows = self._rows_to_take(rows)
             try:
                 outputs.append(function(slice(done, done + rows)))
                 done += rows

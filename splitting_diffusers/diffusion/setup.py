@@ -18,10 +18,24 @@ from .denoiser import Denoiser
 from .identity import identify
 from .process import DenoisingProcess
 from .schedule import Schedule, scheduler_keywords
+from .sources import default_steps
 from .tuning import Tuner
 
 
-def sort_keywords(pipe: Any, keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def prepare(
+    pipe: Any, steps: int | None, output_type: str | None, keywords: dict[str, Any], may_be_stock: bool = True
+) -> tuple[DenoisingProcess, Options]:
+    """The process and the options of a call, with the pipeline's allocation and steps as the defaults."""
+    for_process, for_run = _sort_keywords(pipe, keywords)
+    run = Options.from_keywords(**{"allocation": pipe.allocation} | for_run)
+    if steps is None:
+        allocation = run.allocation or pipe.allocation
+        fitted = allocation and allocation.fitted_for.get("num_inference_steps")
+        steps = fitted or default_steps(pipe, pipe._source)
+    return make_process(pipe, steps, output_type, may_be_stock and run.is_stock, **for_process), run
+
+
+def _sort_keywords(pipe: Any, keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keywords for `make_process`, and those for the run's `Options`. Any other is an error."""
     for_process = _keyword_only(make_process) | _keyword_only(make_conditioning) | scheduler_keywords(pipe.scheduler)
     for_run = Options.keywords()
@@ -59,7 +73,9 @@ def make_process(
     conditioning = make_conditioning(pipe, device, **conditions)
     tuner = _tuner(pipe, fast, shape, batch_size)
     network = partial(_plain_call, pipe.unet) if tuner is None else tuner.network()
-    batches = Batches(batch_size, None if tuner is None else tuner.rows_to_take)
+    # A size that the user chose may suit the hardware, or a UNet that they compiled, so it is kept to.
+    even = max_batch_size is None and tuner is None
+    batches = Batches(batch_size, even, None if tuner is None else tuner.rows_to_take)
     return DenoisingProcess(
         denoiser=Denoiser(network, conditioning, batches),
         schedule=schedule,

@@ -11,6 +11,7 @@ from ..processes.checked import CheckedProcess
 from ..run.options import draw_seed
 from ..tree.engine import grow
 from ..tree.plan import Grouping, Plan, Stage, Stand, Tree
+from .setup import prepare
 
 
 class Level(NamedTuple):
@@ -23,7 +24,7 @@ def grow_specimens(
     pipe: Any, count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
 ) -> list[Level]:
     """The previews at each doubling, and then the leaves. Each level has twice the images of the one before."""
-    process, run = pipe._prepare(options.pop("num_inference_steps", None), "pt", options)
+    process, run = prepare(pipe, options.pop("num_inference_steps", None), "pt", options)
     if run.allocation is None or not process.decoder.makes_images:
         raise ValueError("Drawing trees needs a pipeline that makes images and has an allocation.")
     checked = CheckedProcess(process.distributions()[0])

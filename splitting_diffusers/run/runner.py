@@ -1,6 +1,7 @@
 """Running a plan: this process's share of its groups, from the checkpoint where they are finished."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..processes.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples
 from ..tree.engine import grow, waves
 from ..tree.plan import Group, Plan
+from .allocator import reusing_freed_memory
 from .checkpoint import Checkpoint, Harvest
 from .workers import Workers
 
@@ -39,7 +41,8 @@ class Runner:
                     self.spend(stored.samples.nfe)
                     yield stored
         for wave in waves(map(plan.group, missing), self.checked.batch_size, plan.grouping.group_size):
-            harvests = self._grow(plan, wave, pilot)
+            with reusing_freed_memory() if self.checked.device.type == "cpu" else nullcontext():
+                harvests = self._grow(plan, wave, pilot)
             if self.checkpoint is not None:
                 for group, harvest in zip(wave, harvests, strict=True):
                     self.checkpoint.save(harvest, self._recipe(plan, group))
