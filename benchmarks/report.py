@@ -126,12 +126,12 @@ def speed() -> str:
     def level(cell: str, unit: str) -> str:
         return plain(mean(store.values(cell, "value")), unit=unit)
 
-    def against(top: str, bottom: str, skip: int = 0) -> str:
+    def against(top: str, bottom: str) -> str:
         # Rivals alternate, so each round gives a ratio of its own.
-        return plain(mean((store.values(top, "value") / store.values(bottom, "value"))[skip:]), unit="×")
+        return plain(mean(store.values(top, "value") / store.values(bottom, "value")), unit="×")
 
-    def best_stock(model: str, part: str = "overhead") -> str:
-        cells = [cell for cell in store.cells if cell.startswith(f"{part}/{model}-stock")]
+    def best_stock(part: str) -> str:
+        cells = [cell for cell in store.cells if cell.startswith(f"{part}/stock")]
         return min(cells, key=lambda cell: store.values(cell, "value").mean())
 
     rows = [
@@ -143,17 +143,19 @@ def speed() -> str:
         ("sde", "Speed over torchsde's Euler, 1,000 paths", against("sde/theirs-1000", "sde/ours-1000")),
         ("sde", "The same, 100,000 paths", against("sde/theirs-100000", "sde/ours-100000")),
     ]
-    for model, title in (("demo", "bundled model"), ("cifar", "CIFAR-10 architecture")):
+    for part, title in (("demo", "bundled model"), ("cifar", "CIFAR-10 architecture")):
+        outside = plain(mean(100 * store.values(f"{part}/outside", "value")), unit="%")
         rows += [
-            ("overhead", f"Time per NFE over stock, {title}", against(f"overhead/{model}-ours", best_stock(model))),
-            (
-                "tuned",
-                f"Speed of `fast` over stock, {title}",
-                against(f"tuned/{model}-stock", f"tuned/{model}-ours", skip=1),
-            ),
+            (part, f"Time per NFE over stock, {title}", against(f"{part}/ours", best_stock(part))),
+            (part, "Share of our time outside the UNet", outside),
+            (part, "Speed of `fast=True` over our default", against(f"{part}/ours", f"{part}/fast")),
         ]
+        if f"{part}/small" in store.cells:
+            rows.append((part, "Time per NFE over stock, small budget", against(f"{part}/small", best_stock(part))))
+    if "compiled/ours" in store.cells:
+        speed_up = against(best_stock("compiled"), "compiled/ours")
+        rows.append(("compiled", 'Speed of `fast="compile"` over stock, CIFAR-10 architecture', speed_up))
     rows += [
-        ("full", "Time per NFE over stock, bundled model", against("full/demo-ours", best_stock("demo", "full"))),
         (
             "precision",
             "MMD of bfloat16 from float32, over sampling noise",
