@@ -60,6 +60,34 @@ def test_a_biased_coupling_fails_the_same_check(biased, odd_groups, monkeypatch)
     assert smallest_p_value("sorted") < 1e-8
 
 
+def start_p_value(coupling, count):
+    draws = coupling(torch.zeros(4000, count, 3), 3, np.random.default_rng(0).spawn(4000))
+    return min(stats.kstest(each, "norm", axis=0).pvalue.min() for each in (draws.flatten(1), draws.sum(2) / 3**0.5))
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 8])
+def test_each_stratified_start_is_standard_normal(count):
+    assert start_p_value(couplings.stratified, count) > 1e-4
+
+
+def test_slices_in_one_order_for_all_coordinates_fail_the_same_check():
+    def diagonal(keys, width, streams):
+        return couplings.stratified(keys, width, streams).sort(1).values[:, torch.randperm(5, generator=seed(0))]
+
+    assert start_p_value(diagonal, 5) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("coupling", "low", "high"), [("sorted", 0, 0.3), ("balanced", 0, 0.3), ("antithetic", 1.6, 2.4)]
+)
+def test_a_stratified_start_helps_an_even_function_that_opposite_starts_duplicate(coupling, low, high):
+    """The variance of a group's mean, over that of independent paths. A squared normal has variance 2."""
+    process = SDE(lambda t, x: 0 * x, lambda t, x: 0.0, torch.square, (6,), t1=1.0, num_steps=1)
+    groups = stream(process, 200 * 32, split=False, coupling=coupling, num_groups=200, generator=seed(0))
+    errors = torch.stack([(group.values.mean(0) - 1) ** 2 * len(group) / 2 for group in groups])
+    assert low < errors.mean() < high
+
+
 def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
     keys = torch.randn(1, 7, 3, generator=seed(0))
     ranked = couplings.sorted_pairs(keys, 3, [np.random.default_rng(0)]).gather(1, keys.argsort(1))[0]

@@ -58,6 +58,20 @@ def array_rqmc(keys: Tensor, width: int, streams: Streams) -> Tensor:
     return _hand_out(_to_device(ndtri((points + 0.5) / 2**_BITS), keys), order)
 
 
+def stratified(keys: Tensor, width: int, streams: Streams) -> Tensor:
+    """A Latin hypercube: in each coordinate, the particles share out equally likely slices of the normal law.
+
+    Each coordinate holds ξ and −ξ, but no particle is another's opposite, which an even function would duplicate.
+    """
+    count = keys.shape[1]
+    slices = np.arange((count + 1) // 2)[:, None]
+    draws = _room(keys, count, width)
+    for stream, rows in zip(streams, draws, strict=True):
+        lower = ndtri((slices + (stream.integers(2**_BITS, size=(len(slices), width)) + 0.5) / 2**_BITS) / count)
+        stream.permuted(np.concatenate([lower, -lower])[:count].astype(draws.dtype), axis=0, out=rows)
+    return _to_device(draws, keys)
+
+
 COUPLINGS: dict[str, Coupling] = {
     "independent": independent,
     "antithetic": antithetic,
@@ -65,6 +79,8 @@ COUPLINGS: dict[str, Coupling] = {
     "balanced": balanced_pairs,
     "array-rqmc": array_rqmc,
 }
+# At the start all particles are alike, so there is nothing to rank.
+START_COUPLINGS = COUPLINGS | {"sorted": stratified, "balanced": stratified}
 # These pair particles by their values, and take an allocation's `coupled_profile`.
 RANKED = ("sorted", "balanced", "array-rqmc")
 
@@ -106,10 +122,14 @@ def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
 
 
 def _normal(keys: Tensor, count: int, width: int, streams: Streams) -> Tensor:
-    draws = np.empty((len(streams), count, width), np.float64 if keys.dtype == torch.float64 else np.float32)
+    draws = _room(keys, count, width)
     for stream, rows in zip(streams, draws, strict=True):
         stream.standard_normal(dtype=draws.dtype, out=rows)
     return _to_device(draws, keys)
+
+
+def _room(keys: Tensor, count: int, width: int) -> np.ndarray:
+    return np.empty((len(keys), count, width), np.float64 if keys.dtype == torch.float64 else np.float32)
 
 
 def _to_device(draws: np.ndarray, like: Tensor) -> Tensor:

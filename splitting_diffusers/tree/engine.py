@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..processes.checked import CheckedProcess
-from .couplings import COUPLINGS, RANKED, Streams
+from .couplings import COUPLINGS, RANKED, START_COUPLINGS, Streams
 from .plan import Group, Plan, random_stream
 
 # A wave has room for the leaves of this many batches, so that its roots fill one, but within these numbers of groups.
@@ -21,9 +21,9 @@ _WAVE_GROUPS = (4, 32)
 class _WaveNoise:
     """The `Noise` of several groups whose particles lie one group after another in the batch."""
 
-    def __init__(self, coupling: str, streams: Streams, sizes: np.ndarray) -> None:
+    def __init__(self, coupling: str, streams: Streams, sizes: np.ndarray, at_start: bool = False) -> None:
         self.ranked = coupling in RANKED
-        self._coupling, self._count = COUPLINGS[coupling], int(sizes.sum())
+        self._coupling, self._count = (START_COUPLINGS if at_start else COUPLINGS)[coupling], int(sizes.sum())
         # Neighbouring groups of one size are coupled in a single call.
         runs = groupby(zip(sizes.tolist(), streams, strict=True), key=lambda pair: pair[0])
         self._blocks = [(size, [stream for _, stream in run]) for size, run in runs]
@@ -87,9 +87,9 @@ def grow(
             factors.setdefault(step, np.ones(len(stands), int))[position] *= 2
 
     counts = np.array([stand.roots for stand in stands])
-    noise = _WaveNoise(coupling, streams, np.add.reduceat(counts, first_stands))
-    total = int(counts.sum())
-    state = process.start(total, noise)
+    roots, total = np.add.reduceat(counts, first_stands), int(counts.sum())
+    state = process.start(total, _WaveNoise(coupling, streams, roots, at_start=True))
+    noise = _WaveNoise(coupling, streams, roots)
     for step, cost in enumerate(checked.costs.tolist()):
         if watch is not None:
             watch(step, state)
