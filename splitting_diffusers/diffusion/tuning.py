@@ -67,6 +67,8 @@ class Tuner:
             logger.info("Compiling the UNet, which can take minutes.")
             self._compiled = torch.compile(self._eager, dynamic=False)
             self._candidates = [self.way, replace(self.way, compiled=True)]
+            # The machine's load may have changed since the first trials.
+            self._seconds.clear()
         return output
 
     def _run(self, way: Way, weights: Weights, sample: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
