@@ -48,7 +48,7 @@ def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
 
     store = Store(f"beyond-{name}", args.results)
     for cell in args.methods or methods:
-        store.fill(cell, _wanted(args, len(store.cells.get(cell, []))), partial(measure, methods[cell]))
+        store.fill(cell, args.runs, partial(measure, methods[cell]))
 
 
 def run_digits(args: argparse.Namespace) -> None:
@@ -69,12 +69,8 @@ def run_digits(args: argparse.Namespace) -> None:
         "sobol": lambda generator: (sobol_images(runs.pipe, runs.budget, runs.steps, generator), {}),
     }
     for cell in args.methods or methods:
-        runs.fill(cell, _wanted(args, len(list((runs.folder / cell).glob("*.json")))), methods[cell], args.timed)
+        runs.fill(cell, args.runs, methods[cell], args.timed)
     runs.score(Store("beyond-digits", args.results), list(methods))
-
-
-def _wanted(args: argparse.Namespace, done: int) -> int:
-    return done + args.timed if args.timed else args.runs
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -82,7 +78,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("cases", nargs="+", choices=[*CASES, "digits"])
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--runs", type=int, default=100, help="fill each cell up to this many runs")
-    parser.add_argument("--timed", type=int, default=0, help="instead, add this many timed runs to each cell")
+    parser.add_argument("--timed", action="store_true", help="record wall times too")
     parser.add_argument("--results", type=Path, default=RESULTS)
     args = parser.parse_args(argv)
     for name in args.cases:

@@ -123,8 +123,8 @@ def sde_rivals(names: Sequence[str]) -> str:
 def speed() -> str:
     store = Store("speed")
 
-    def level(cell: str, unit: str) -> str:
-        return plain(mean(store.values(cell, "value")), unit=unit)
+    def level(cell: str, unit: str, scale: float = 1.0) -> str:
+        return plain(mean(scale * store.values(cell, "value")), unit=unit)
 
     def against(top: str, bottom: str) -> str:
         # Rivals alternate, so each round gives a ratio of its own.
@@ -142,20 +142,16 @@ def speed() -> str:
         ("ks", "Exact KS, 50,000 points against a prepared million", level("ks/seconds", " s")),
         ("sde", "Speed over torchsde's Euler, 1,000 paths", against("sde/theirs-1000", "sde/ours-1000")),
         ("sde", "The same, 100,000 paths", against("sde/theirs-100000", "sde/ours-100000")),
-    ]
-    for part, title in (("demo", "bundled model"), ("cifar", "CIFAR-10 architecture")):
-        outside = plain(mean(100 * store.values(f"{part}/outside", "value")), unit="%")
-        rows += [
-            (part, f"Time per NFE over stock, {title}", against(f"{part}/ours", best_stock(part))),
-            (part, "Share of our time outside the UNet", outside),
-            (part, "Speed of `fast=True` over our default", against(f"{part}/ours", f"{part}/fast")),
-        ]
-        if f"{part}/small" in store.cells:
-            rows.append((part, "Time per NFE over stock, small budget", against(f"{part}/small", best_stock(part))))
-    if "compiled/ours" in store.cells:
-        speed_up = against(best_stock("compiled"), "compiled/ours")
-        rows.append(("compiled", 'Speed of `fast="compile"` over stock, CIFAR-10 architecture', speed_up))
-    rows += [
+        ("demo", "Time per NFE over stock, bundled model", against("demo/ours", best_stock("demo"))),
+        ("demo", "The same for a small budget", against("demo/small", best_stock("demo"))),
+        ("demo", "Share of our time outside the UNet", level("demo/outside", "%", 100)),
+        ("demo", "Speed of `fast=True` over our default", against("demo/ours", "demo/fast")),
+        ("cifar", "Time per NFE over stock, CIFAR-10 architecture", against("cifar/ours", best_stock("cifar"))),
+        ("cifar", "Share of our time outside the UNet", level("cifar/outside", "%", 100)),
+        ("tuned", "Speed of `fast=True` over stock, before it compiles", against(best_stock("tuned"), "tuned/eager")),
+        ("tuned", "The same once compiled", against(best_stock("tuned"), "tuned/compiled")),
+        ("tuned", "The four warm-up calls, uncompiled", level("tuned/warm-up-eager", " s")),
+        ("tuned", "The same with compiling, from an empty cache", level("tuned/warm-up-compiled", " s")),
         (
             "precision",
             "MMD of bfloat16 from float32, over sampling noise",

@@ -1,6 +1,6 @@
 """Speed and memory. Run on an idle machine:
 
-    python -m benchmarks.speed fit ks sde demo cifar compiled precision memory processes help
+    python -m benchmarks.speed fit ks sde demo cifar tuned precision memory processes help
 
 Rivals alternate within one run. Each part replaces its cells in results/speed.json.
 """
@@ -8,13 +8,15 @@ Rivals alternate within one run. Each part replaces its cells in results/speed.j
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -83,7 +85,8 @@ def in_child(function: str, *arguments: object, launcher: tuple[str, ...] = (), 
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Linux only. `ru_maxrss` would not do, as a child inherits its parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def bench_fit() -> Cells:
@@ -93,8 +96,8 @@ def bench_fit() -> Cells:
         f"fit/ou-{budget}": partial(timed, partial(fit, make_process("ou", budget), int(5 * budget**0.66)))
         for budget in (100_000, 5_000_000)
     }
-    runs = [in_child("fit_at_cifar_size") for _ in range(2)]
-    return alternate(rivals, 3) | {"fit/cifar-seconds": [r[0] for r in runs], "fit/cifar-mb": [r[1] for r in runs]}
+    runs = [in_child("fit_at_cifar_size") for _ in range(3)]
+    return alternate(rivals, 5) | {"fit/cifar-seconds": [r[0] for r in runs], "fit/cifar-mb": [r[1] for r in runs]}
 
 
 def fit_at_cifar_size() -> list[float]:
@@ -149,27 +152,27 @@ def outside_unet(unet: UNet2DModel, work: Callable[[], Any]) -> float:
 def bench_demo() -> Cells:
     stock, ours = pipelines("demo")
     run = partial(ours_per_nfe, ours, 25_000, 25)
-    rivals = stock_rivals(stock, (256, 384, 512), 6144)
+    rivals = stock_rivals(stock, (256, 384, 512), 12_288)
     rivals |= {"ours": run, "fast": partial(run, fast=True), "small": partial(ours_per_nfe, ours, 6400, 25)}
-    return named("demo", alternate(rivals, 10) | {"outside": [outside_unet(ours.unet, run) for _ in range(3)]})
+    return named("demo", alternate(rivals, 24) | {"outside": [outside_unet(ours.unet, run) for _ in range(5)]})
 
 
 def bench_cifar() -> Cells:
     stock, ours = pipelines("cifar")
-    run = partial(ours_per_nfe, ours, 120, 5)
-    fast = partial(run, fast=True, max_batch_size=16)
-    for _ in range(2):
-        fast()
-    rivals = stock_rivals(stock, (8, 16, 32), 32) | {"ours": run, "fast": fast}
-    return named("cifar", alternate(rivals, 12) | {"outside": [outside_unet(ours.unet, run) for _ in range(2)]})
+    run = partial(ours_per_nfe, ours, 400, 5)
+    rivals = stock_rivals(stock, (8, 16, 24, 32), 96) | {"ours": run}
+    return named("cifar", alternate(rivals, 20) | {"outside": [outside_unet(ours.unet, run) for _ in range(3)]})
 
 
-def bench_compiled() -> Cells:
-    stock, ours = pipelines("cifar")
-    run = partial(ours_per_nfe, ours, 120, 5, fast="compile", max_batch_size=16)
-    # Long enough for the trials and the compiling.
-    warm_up = [sum(timed(run) for _ in range(4))]
-    return named("compiled", {"warm-up": warm_up} | alternate(stock_rivals(stock, (16,), 64) | {"ours": run}, 5))
+def bench_tuned() -> Cells:
+    stock, _ = pipelines("cifar")
+    rivals, cells = stock_rivals(stock, (16, 24, 32), 96), {}
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=empty):
+        for name, fast in (("eager", True), ("compiled", "compile")):
+            rivals[name] = run = partial(ours_per_nfe, pipelines("cifar")[1], 400, 5, fast=fast)
+            # Long enough for the trials and the compiling.
+            cells[f"warm-up-{name}"] = [sum(timed(run) for _ in range(4))]
+        return named("tuned", cells | alternate(rivals, 12))
 
 
 def bench_precision() -> Cells:
@@ -178,15 +181,15 @@ def bench_precision() -> Cells:
 
     def draw(number: int, half: bool = False) -> WeightedSamples:
         with torch.autocast("cpu", torch.bfloat16, enabled=half):
-            return pipe(128, seeded("precision", number), 25, "pt").samples.map(lambda x: (x.float() * 255).round())
+            return pipe(2048, seeded("precision", number), 25, "pt").samples.map(lambda x: (x.float() * 255).round())
 
-    exact = [draw(number) for number in range(3)]
-    half = [draw(number, half=True) for number in range(3)]
+    exact = [draw(number) for number in range(6)]
+    half = [draw(number, half=True) for number in range(6)]
     return {
         "precision/mmd-half": [MMD(a)(b) for a, b in zip(exact, half, strict=True)],
-        "precision/mmd-noise": [MMD(exact[k])(exact[k - 1]) for k in range(3)],
+        "precision/mmd-noise": [MMD(exact[k])(exact[k - 1]) for k in range(6)],
         "precision/mean-half": [_rms(a, b) for a, b in zip(exact, half, strict=True)],
-        "precision/mean-noise": [_rms(exact[k], exact[k - 1]) for k in range(3)],
+        "precision/mean-noise": [_rms(exact[k], exact[k - 1]) for k in range(6)],
     }
 
 
@@ -196,7 +199,7 @@ def _rms(first: WeightedSamples, second: WeightedSamples) -> float:
 
 def bench_memory() -> Cells:
     cells: Cells = {}
-    for _ in range(2):
+    for _ in range(6):
         for budget in (20_000, 200_000):
             for name, value in zip(("seconds", "mb"), in_child("streamed", budget), strict=True):
                 cells.setdefault(f"memory/{name}-{budget}", []).append(value)
@@ -216,7 +219,7 @@ def streamed(budget: str) -> list[float]:
 def bench_processes() -> Cells:
     torchrun = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
     one = partial(in_child, "shared_run", OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
-    return alternate({"processes/one": one, "processes/two": partial(one, launcher=torchrun)}, 2)
+    return alternate({"processes/one": one, "processes/two": partial(one, launcher=torchrun)}, 8)
 
 
 def shared_run() -> float:
