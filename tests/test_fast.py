@@ -98,7 +98,7 @@ def test_compiling_costs_no_nfe_and_splits_cause_no_recompiles(clock, monkeypatc
     assert sum(rows) == out.nfe == expected.nfe
     assert (out.images - expected.images).abs().mean() < 0.02
     pipe(fast="compile", **RUN | {"budget": 777})
-    assert len(set(rows)) > len(graphs) == 2
+    assert len(set(rows)) > len(graphs) == 1
 
 
 def test_a_failed_compile_warns_and_the_run_goes_on(pipe, monkeypatch):

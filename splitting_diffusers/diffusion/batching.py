@@ -16,10 +16,10 @@ def default_batch_size(values_per_row: int, device: torch.device) -> int:
 
 
 class Batches:
-    """Batches of at most `size` rows: `even` ones, or full ones and a remainder. `rows_to_take` may shorten them."""
+    """Batches of at most `size` rows: `even` ones, or full ones and a remainder."""
 
-    def __init__(self, size: int, even: bool = True, rows_to_take: Callable[[int], int] | None = None) -> None:
-        self.size, self._even, self._rows_to_take = size, even, rows_to_take
+    def __init__(self, size: int, even: bool = True) -> None:
+        self.size, self._even = size, even
 
     def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
         """`function` of successive slices of `count` rows, joined."""
@@ -27,8 +27,6 @@ class Batches:
         while done < count:
             left = count - done
             rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
-            if self._rows_to_take is not None:
-                rows = self._rows_to_take(rows)
             try:
                 outputs.append(function(slice(done, done + rows)))
                 done += rows

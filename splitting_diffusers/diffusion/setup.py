@@ -74,8 +74,7 @@ def make_process(
     tuner = _tuner(pipe, fast, shape, batch_size)
     network = partial(_plain_call, pipe.unet) if tuner is None else tuner.network()
     # A size that the user chose may suit the hardware, or a UNet that they compiled, so it is kept to.
-    even = max_batch_size is None and tuner is None
-    batches = Batches(batch_size, even, None if tuner is None else tuner.rows_to_take)
+    batches = Batches(batch_size, even=max_batch_size is None and tuner is None)
     return DenoisingProcess(
         denoiser=Denoiser(network, conditioning, batches),
         schedule=schedule,

@@ -1,7 +1,7 @@
 """`fast=`: finding the quickest way to run the UNet, by timing each way on the run's own batches.
 
-Every trial's result is used, so tuning costs no NFE. Batches are never padded: a compiled UNet gets full and
-quarter batches only, and smaller remainders run uncompiled.
+Every trial's result is used, so tuning costs no NFE. Batches are never padded: a compiled UNet gets full
+batches only, and the remainder runs uncompiled. Smaller compiled sizes would each cost a compile, and more calls.
 """
 
 import logging
@@ -34,7 +34,7 @@ class Tuner:
 
     def __init__(self, unet: Any, device: torch.device, batch_size: int, compile_at_once: bool) -> None:
         self.unet, self.way = unet, Way()
-        self._device, self._buckets = device, (batch_size, max(1, batch_size // 4))
+        self._device, self._full = device, batch_size
         half = half_precision(device) if unet.dtype == torch.float32 else None
         self._candidates = [Way(last, dtype) for dtype in dict.fromkeys([None, half]) for last in (False, True)]
         self._seconds: dict[tuple[int, Way], list[float]] = defaultdict(list)
@@ -46,15 +46,9 @@ class Tuner:
         """Stands in for the UNet during one call of the pipeline. Its weights may change between calls."""
         return partial(self._call, lru_cache(maxsize=None)(partial(Way.cast_weights, unet=self.unet)))
 
-    def rows_to_take(self, available: int) -> int:
-        """How many of the `available` rows the next call should get."""
-        if not any(way.compiled for way in (self.way, *self._candidates)):
-            return available
-        return next((size for size in self._buckets if size <= available), available)
-
     def _call(self, weights_for: Callable[[Way], Weights], sample: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
         rows, began = len(sample), time.perf_counter()
-        on_trial = bool(self._candidates) and rows >= self._buckets[1]
+        on_trial = bool(self._candidates) and rows >= (self._full // 4 if self._compiled is None else self._full)
         way = min(self._candidates, key=lambda way: len(self._seconds[rows, way])) if on_trial else self.way
         weights = weights_for(replace(way, compiled=False))
         start = self._now() if on_trial else 0.0
@@ -72,7 +66,7 @@ class Tuner:
         return output
 
     def _run(self, way: Way, weights: Weights, sample: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
-        if way.compiled and self._compiled is not None and len(sample) in self._buckets:
+        if way.compiled and self._compiled is not None and len(sample) == self._full:
             try:
                 return way.run(self._compiled, weights, sample, *others, **named)
             except torch._dynamo.exc.TorchDynamoException as error:
