@@ -161,6 +161,7 @@ def speed() -> str:
         ("memory", "Streamed peak memory at ten times the budget", against("memory/mb-200000", "memory/mb-20000")),
         ("memory", "Time at ten times the budget", against("memory/seconds-200000", "memory/seconds-20000")),
         ("processes", "Speed of two single-thread processes over one", against("processes/one", "processes/two")),
+        ("longer", "The same at five times the budget", against("longer/one", "longer/two")),
         ("help", "`--help`", level("help/seconds", " s")),
     ]
     return table(["Part", "Measurement", "Result"], rows)

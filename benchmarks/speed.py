@@ -1,6 +1,6 @@
 """Speed and memory. Run on an idle machine:
 
-    python -m benchmarks.speed fit ks sde demo cifar tuned precision memory processes help
+    python -m benchmarks.speed fit ks sde demo cifar tuned precision memory processes longer help
 
 Rivals alternate within one run. Each part replaces its cells in results/speed.json.
 """
@@ -217,15 +217,23 @@ def streamed(budget: str) -> list[float]:
 
 
 def bench_processes() -> Cells:
+    return named("processes", one_and_two_processes(40_000, rounds=8))
+
+
+def bench_longer() -> Cells:
+    return named("longer", one_and_two_processes(200_000, rounds=6))
+
+
+def one_and_two_processes(budget: int, rounds: int) -> Cells:
     torchrun = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
-    one = partial(in_child, "shared_run", OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
-    return alternate({"processes/one": one, "processes/two": partial(one, launcher=torchrun)}, 8)
+    one = partial(in_child, "shared_run", budget, OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
+    return alternate({"one": one, "two": partial(one, launcher=torchrun)}, rounds)
 
 
-def shared_run() -> float:
+def shared_run(budget: str) -> float:
     _, pipe = pipelines("demo")
     pipe(budget=40, num_inference_steps=5, split=False)
-    return timed(lambda: pipe(budget=40_000, num_inference_steps=25, generator=seeded("shared"), output_type="pt"))
+    return timed(lambda: pipe(budget=int(budget), num_inference_steps=25, generator=seeded("shared"), output_type="pt"))
 
 
 def bench_help() -> Cells:
