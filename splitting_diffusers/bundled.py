@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .features import Features
+    from .basics.features import Features
 
 
 def demo_model_path() -> str:

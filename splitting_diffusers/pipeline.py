@@ -10,10 +10,10 @@ import torch
 from diffusers.utils import BaseOutput
 
 from .allocation.allocation import Allocation
-from .diffusion.identity import warn_if_fitted_for_another
-from .diffusion.persistence import PipelineWithAllocation
+from .diffusion.pipelines.call_arguments import prepare
+from .diffusion.pipelines.identity import warn_if_fitted_for_another
+from .diffusion.pipelines.persistence import PipelineWithAllocation
 from .diffusion.process import DenoisingProcess
-from .diffusion.setup import prepare
 from .processes.checked import CheckedProcess
 from .run.fitting import fit_allocation
 from .run.job import Job

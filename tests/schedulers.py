@@ -15,11 +15,11 @@ import torch
 from diffusers import ConfigMixin, ModelMixin
 from diffusers.configuration_utils import register_to_config
 
-from splitting_diffusers.diffusion import support
-from splitting_diffusers.diffusion.schedule import Schedule
+from splitting_diffusers.diffusion.schedulers import catalogue
+from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 
 NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler") and not name.startswith("Flax"))
-REFUSED = [name for name in NAMES if support.refusal(getattr(diffusers, name))]
+REFUSED = [name for name in NAMES if catalogue.refusal(getattr(diffusers, name))]
 SUPPORTED = [name for name in NAMES if name not in REFUSED]
 BROWNIAN = ("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler")
 STEPS, MEAN, DEVIATION = 8, 0.2, 0.3
@@ -30,7 +30,7 @@ def make(name, stochastic=True):
     """The scheduler and its call options. The setting that our warning names is applied as it is written."""
     scheduler_class = getattr(diffusers, name)
     config, options = {"stages": 1} if name == "HeliosScheduler" else {}, {}
-    hint = support.random_with(scheduler_class) or ""
+    hint = catalogue.random_with(scheduler_class) or ""
     if stochastic and "=" in hint:
         key, value = hint.split()[0].split("=")
         if hint.endswith("call") or key in inspect.signature(scheduler_class).parameters:
@@ -105,11 +105,11 @@ def support_table():
     for name in NAMES:
         scheduler_class = getattr(diffusers, name)
         if name in REFUSED:
-            kind = f"Refused: {support.refusal(scheduler_class)}"
+            kind = f"Refused: {catalogue.refusal(scheduler_class)}"
         elif is_random(name, stochastic=False):
             kind = "Splits" + (", with the `brownian` extra" if name in BROWNIAN else "")
         elif is_random(name, stochastic=True):
-            kind = f"Splits with {support.random_with(scheduler_class)}"
+            kind = f"Splits with {catalogue.random_with(scheduler_class)}"
         else:
             kind = "Never random: runs unsplit, with coupled starting noise"
         rows.setdefault(kind, []).append(name.removesuffix("Scheduler"))

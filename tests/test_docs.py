@@ -12,7 +12,7 @@ from splitting_diffusers.cli.app import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("checks", "notices", "files", "fingerprints", "features", "kernels", "orthants", "bundled"),
+    *("basics", "queries", "bundled"),
     *("processes", "tree", "pilot", "allocation", "samples", "metrics", "run", "diffusion", "pipeline", "plots", "cli"),
 ]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import real_number, whole_number
+from ..basics.checks import real_number, whole_number
 from . import hub, storage, summary, validation
 from .coupled import coupled_profile
 from .minimax import LEAST_GAIN, error_reduction, geometric_profile, minimax_profile

@@ -10,8 +10,8 @@ import huggingface_hub as hf
 from huggingface_hub.errors import EntryNotFoundError, HFValidationError, LocalEntryNotFoundError
 from huggingface_hub.utils import validate_repo_id
 
-from .. import files
-from ..checks import suggestion
+from ..basics import files
+from ..basics.checks import suggestion
 from . import storage
 from .summary import CARD_TAG
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import safetensors.numpy
 
-from .. import files
-from ..fingerprints import digest
+from ..basics import files
+from ..basics.fingerprints import digest
 from .validation import MAX_TABLE_ENTRIES, checked_fields, checked_table
 
 FOLDER = "allocation"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import real_number, whole_number
+from ..basics.checks import real_number, whole_number
 
 MAX_STEPS = 10**7
 MAX_SEGMENTS = 10_000

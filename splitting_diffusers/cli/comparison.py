@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..checks import whole_number
-from ..diffusion.setup import prepare
+from ..basics.checks import whole_number
+from ..diffusion.pipelines.call_arguments import prepare
 from ..metrics import MMD
 from ..samples.estimate import Estimate
 from .arguments import ModelOptions

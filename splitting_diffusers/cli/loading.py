@@ -7,8 +7,8 @@ from typing import Any
 import diffusers
 import torch
 
+from ..basics.checks import whole_number
 from ..bundled import demo_model_path
-from ..checks import whole_number
 from ..pipeline import SplittingPipeline
 from ..run.workers import Workers
 from .arguments import ModelOptions

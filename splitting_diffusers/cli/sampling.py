@@ -9,7 +9,7 @@ import numpy as np
 from diffusers.utils import numpy_to_pil
 from torch import Tensor
 
-from .. import files
+from ..basics import files
 from ..samples.estimate import Estimate
 from ..samples.storage import SHARDS
 from ..samples.weighted import WeightedSamples

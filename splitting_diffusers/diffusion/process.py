@@ -9,15 +9,15 @@ import torch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from ..fingerprints import sketch
+from ..basics.fingerprints import sketch
 from ..processes.finite import FiniteWatch
 from ..processes.protocol import Noise
-from .conditioning import repeat_to
-from .decoding import Decoder
-from .denoiser import Denoiser
-from .forking import fork_scheduler
-from .schedule import Schedule
-from .scheduler_noise import Draw
+from .network.denoiser import Denoiser
+from .pipelines.conditioning import repeat_to
+from .pipelines.decoding import Decoder
+from .schedulers.forking import fork_scheduler
+from .schedulers.schedule import Schedule
+from .schedulers.supplied_noise import Draw
 
 
 @dataclass(frozen=True)

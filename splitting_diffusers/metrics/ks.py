@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
-from ..orthants import draw_queries
+from ..basics.checks import whole_number
+from ..queries.orthants import draw_queries
 from .inputs import points_and_weights
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
-from ..kernels import KERNEL_SCALES, median_distance
+from ..basics.checks import whole_number
+from ..queries.kernels import KERNEL_SCALES, median_distance
 from .inputs import points_and_weights
 
 _ROWS_AT_ONCE = 2048

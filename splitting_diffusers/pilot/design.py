@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import one_of, whole_number
+from ..basics.checks import one_of, whole_number
 from ..processes.checked import CheckedProcess
 from ..tree.plan import Grouping, Plan, Stage, Tree, random_stream, weighed_by_cost
 from .regression import FOLDS, preview_spread, regression_table

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from ..orthants import Query, draw_queries
+from ..queries.orthants import Query, draw_queries
 from .mlp import FoldedMLP
 
 FOLDS = 5

@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from ..kernels import KERNEL_SCALES, median_distance
+from ..queries.kernels import KERNEL_SCALES, median_distance
 from ..tree.plan import Tree
 
 _SPLITS_PER_TREE = 3

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..checks import one_of, whole_number
+from ..basics.checks import one_of, whole_number
 from ..processes.checked import CheckedProcess
 
 Splits = int | Sequence[int] | str

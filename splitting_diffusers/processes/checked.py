@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import describe, whole_number
-from ..features import Features, apply_features
-from ..fingerprints import digest
+from ..basics.checks import describe, whole_number
+from ..basics.features import Features, apply_features
+from ..basics.fingerprints import digest
 from .protocol import Process
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import describe, one_of, real_number, whole_number
-from ..fingerprints import sketch, tensor_digest, trial_points
+from ..basics.checks import describe, one_of, real_number, whole_number
+from ..basics.fingerprints import sketch, tensor_digest, trial_points
 from .finite import FiniteWatch
 from .protocol import Noise
 

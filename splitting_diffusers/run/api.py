@@ -8,7 +8,7 @@ import torch
 from tqdm.auto import tqdm
 
 from ..allocation.allocation import Allocation
-from ..features import Features
+from ..basics.features import Features
 from ..pilot.design import PilotSettings
 from ..pilot.splits import Splits
 from ..processes.checked import CheckedProcess

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import files
 from ..allocation import storage as allocation_storage
 from ..allocation.allocation import Allocation
-from ..checks import whole_number
-from ..fingerprints import differences
-from ..notices import warn
+from ..basics import files
+from ..basics.checks import whole_number
+from ..basics.fingerprints import differences
+from ..basics.notices import warn
 from ..samples import storage
 from ..samples.weighted import WeightedSamples
 from ..tree.plan import Stage

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..allocation.planning import plan_for_budget, plan_for_leaves
-from ..features import apply_features
-from ..fingerprints import digest, sketch, trial_points
+from ..basics.features import apply_features
+from ..basics.fingerprints import digest, sketch, trial_points
 from ..pilot.design import MIN_PATHS, Pilot
 from ..processes.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from ..allocation.allocation import Allocation
-from ..checks import one_of, optional_whole_number, suggestion
-from ..features import Features
+from ..basics.checks import one_of, optional_whole_number, suggestion
+from ..basics.features import Features
 from ..pilot.design import PilotSettings
 from ..processes.checked import CheckedProcess
 from ..samples.estimate import MIN_GROUPS

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..features import Features
-from ..fingerprints import digest
+from ..basics.features import Features
+from ..basics.fingerprints import digest
 from ..pilot.design import Pilot
 from ..processes.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 import torch
 
-from ..fingerprints import differences
+from ..basics.fingerprints import differences
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..checks import fraction
+from ..basics.checks import fraction
 
 MIN_GROUPS = 4
 

@@ -8,8 +8,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from .. import files
-from ..fingerprints import digest, tensor_digest
+from ..basics import files
+from ..basics.fingerprints import digest, tensor_digest
 
 SHARDS = "group-*.safetensors"
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import files
-from ..checks import fraction, real_number, whole_number
-from ..features import Features, apply_features
-from ..fingerprints import tensor_digest
+from ..basics import files
+from ..basics.checks import fraction, real_number, whole_number
+from ..basics.features import Features, apply_features
+from ..basics.fingerprints import tensor_digest
 from . import storage
 from .estimate import Estimate
 from .statistics import Statistic, Statistics

@@ -1,0 +1,43 @@
+"""Running a network over many rows in batches that shrink when memory runs out."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .notices import warn
+
+
+def default_batch_size(values_per_row: int, device: torch.device) -> int:
+    """A power of two. A CPU is quickest while the activations fit its cache, and an accelerator when it is full."""
+    rows = (2**17 if device.type == "cpu" else 2**20) // values_per_row
+    return 1 << (min(max(rows, 2), 1024).bit_length() - 1)
+
+
+class Batches:
+    """Batches of at most `size` rows: `even` ones, or full ones and a remainder."""
+
+    def __init__(self, size: int, even: bool = True) -> None:
+        self.size, self._even = size, even
+
+    def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
+        """`function` of successive slices of `count` rows, joined."""
+        outputs, done = [], 0
+        while done < count:
+            left = count - done
+            rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
+            try:
+                outputs.append(function(slice(done, done + rows)))
+                done += rows
+            except (RuntimeError, MemoryError) as error:
+                if rows == 1 or not _is_out_of_memory(error):
+                    raise
+                self.size = rows // 2
+                warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
+        return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    phrases = ("out of memory", "can't allocate memory")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in phrases)

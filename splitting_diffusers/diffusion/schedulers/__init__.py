@@ -1,0 +1,1 @@
+"""Running any diffusers scheduler on particles: copying it in mid-run, and supplying its noise."""

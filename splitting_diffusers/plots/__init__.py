@@ -1,0 +1,7 @@
+"""Pictures. Each function returns a matplotlib `Figure`, which `figure.savefig(path)` writes without a display."""
+
+from .branches import trees
+from .budgets import error_by_budget, profile
+from .distributions import cdf
+
+__all__ = ["cdf", "error_by_budget", "profile", "trees"]

@@ -1,0 +1,121 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+from scipy import stats
+
+from splitting_diffusers import SDE, Allocation, sample
+
+from ..chains import ou, ou_deviation, seed
+
+TREE = Allocation.uniform(1.3, 5)
+
+
+def z_score(estimate, truth):
+    return float(((estimate.value - truth) / estimate.stderr).abs().max())
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (2, 1, 2)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_any_shape_and_precision_has_the_euler_law(shape, dtype):
+    samples = sample(ou(shape=shape, dtype=dtype), 200_000, allocation=TREE, num_groups=32, generator=seed(0))
+    assert (samples.values.shape[1:], samples.values.dtype) == (shape, dtype)
+    assert z_score(samples.variance(), ou_deviation() ** 2) < 4
+    assert z_score(samples.variance(), ou_deviation(16) ** 2) > 4
+
+
+@pytest.mark.parametrize("coupling", ["independent", "sorted", "array-rqmc"])
+def test_matrix_noise_on_a_given_time_grid(coupling):
+    matrix, times = torch.tensor([[1.0, 0.5, 0.0], [-1.0, 0.0, 2.0]]), [1.0, 1.5, 1.6, 3.0]
+    process = SDE(lambda t, x: 0 * x, lambda t, x: t * matrix.expand(len(x), 2, 3), torch.zeros(2), times=times)
+    samples = sample(process, 60_000, allocation=TREE, coupling=coupling, num_groups=32, generator=seed(0))
+    second_moments = samples.mean(lambda x: x[:, :, None] * x[:, None])
+    assert z_score(second_moments, matrix @ matrix.T * (0.5 + 1.5**2 * 0.1 + 1.6**2 * 1.4)) < 4
+    assert z_score(second_moments, matrix @ matrix.T * 2) > 4
+
+
+class ForTorchsde(torch.nn.Module):
+    sde_type = "ito"
+
+    def __init__(self, noise_type):
+        super().__init__()
+        self.noise_type, self.rate = noise_type, torch.nn.Parameter(torch.tensor(1.0))
+
+    def f(self, t, y):
+        return torch.sin(t) - self.rate * y.flip(1)
+
+    def g(self, t, y):
+        loadings = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.0, 0.6]])
+        return {
+            "diagonal": 0.5 * y,
+            "scalar": 0.5 * y[..., None],
+            "additive": loadings.expand(len(y), 2, 3),
+            "general": torch.cos(y)[..., None] * loadings,
+        }[self.noise_type]
+
+
+@pytest.mark.parametrize("noise_type", ["diagonal", "scalar", "additive", "general"])
+def test_torchsde_objects_have_torchsdes_law(noise_type):
+    sde, start, count = ForTorchsde(noise_type), torch.tensor([1.0, 0.5]), 8000
+    width = {"diagonal": 2, "scalar": 1}.get(noise_type, 3)
+    brownian = torchsde.BrownianInterval(0.0, 1.0, (count, width), entropy=1)
+    with torch.no_grad():
+        theirs = torchsde.sdeint(sde, start.expand(count, 2), torch.tensor([0.0, 1.0]), brownian, "euler", dt=1 / 16)[1]
+
+    def p_value(t1):
+        ours = sample(SDE(sde, initial=start, t1=t1, num_steps=16), batch_size=count, generator=seed(0)).values
+        directions = torch.tensor([[1.0, 0.0, 1.0], [0.0, 1.0, -1.0]])
+        return stats.ks_2samp(ours @ directions, theirs @ directions).pvalue.min()
+
+    assert p_value(1.0) > 1e-3
+    assert p_value(1.2) < 1e-6
+
+
+def test_steps_grow_with_the_papers_power_of_the_budget():
+    assert [SDE.steps_for_budget(budget) for budget in (1e5, 1e6)] == [130, 280]
+    assert SDE.steps_for_budget(10**5, weak_order=2, scale=1) == 10
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"drift": lambda t, x: x[:, 0]}, r"`drift` must return a tensor of shape \(\d+, 2\), got shape"),
+        ({"drift": lambda t, x: x.numpy()}, "`drift`.*ndarray"),
+        ({"diffusion": lambda t, x: x[:, :1]}, "`diffusion` must return a number"),
+        ({"diffusion": 0.5}, "`diffusion` must be a function"),
+        ({"initial": lambda z: z[0]}, "`initial` must return"),
+        ({"initial": torch.zeros(5, 2)}, "one state of shape"),
+        ({"initial": lambda z: z.log()}, "`initial` gave NaN"),
+        ({"t1": 0.0}, "`t1` must be later"),
+        ({"num_steps": 0}, "`num_steps`"),
+        ({"times": [0, 1]}, "one or the other"),
+        ({"t1": None, "num_steps": None, "times": [0, 1, 1]}, "strictly increasing"),
+        ({"dtype": torch.float16}, "`dtype`"),
+    ],
+)
+def test_mistakes_are_named_in_the_first_step(change, message):
+    times = []
+
+    def drift(t, x):
+        times.append(t)
+        return -x
+
+    arguments = {"drift": drift, "diffusion": lambda t, x: 1, "initial": lambda z: z, "shape": (2,)}
+    with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
+        sample(SDE(**arguments | {"t1": 1.0, "num_steps": 50} | change), 10**6, generator=seed(0))
+    assert len(times) <= 1
+
+
+def test_stratonovich_objects_are_refused():
+    sde = ForTorchsde("diagonal")
+    sde.sde_type = "stratonovich"
+    with pytest.raises(ValueError, match="Itô"):
+        SDE(sde, initial=np.zeros(2), t1=1.0, num_steps=4)
+
+
+def test_a_blow_up_names_its_step_and_suggests_more():
+    process = SDE(lambda t, x: x * (math.inf if t > 0.25 else 1), lambda t, x: 1, torch.ones(1), t1=1.0, num_steps=10)
+    with pytest.raises(FloatingPointError, match=r"step 3 of 10.*more steps"):
+        sample(process, 1000)
