@@ -31,13 +31,13 @@ class Batches:
                 outputs.append(function(slice(done, done + rows)))
                 done += rows
             except (RuntimeError, MemoryError) as error:
-                if rows == 1 or not _is_out_of_memory(error):
+                if rows == 1 or not is_out_of_memory(error):
                     raise
                 self.size = rows // 2
                 warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
+def is_out_of_memory(error: Exception) -> bool:
     phrases = ("out of memory", "can't allocate memory")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in phrases)
