@@ -55,3 +55,9 @@ class Estimate:
 
 def _brief(values: Tensor) -> str:
     return f"{float(values):.4g}" if values.ndim == 0 else str(values.to(torch.float32))
+
+
+def stacked(parts: list[Estimate]) -> Estimate:
+    columns = zip(*((part.value, part._variance, part._single_variance) for part in parts), strict=True)
+    value, variance, single = map(torch.stack, columns)
+    return Estimate(value, variance, single, min(part._groups for part in parts))

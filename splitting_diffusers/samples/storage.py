@@ -13,7 +13,7 @@ from ..basics.fingerprints import digest, tensor_digest
 
 SHARDS = "group-*.safetensors"
 
-_VERSION = 1
+_VERSION = 2
 _METADATA_KEY = "splitting_diffusers"
 
 

@@ -1,5 +1,6 @@
 """Weighted samples, and what they say about the distribution."""
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
@@ -12,9 +13,9 @@ from torch import Tensor
 from ..basics import files
 from ..basics.checks import fraction, real_number, whole_number
 from ..basics.features import Features, apply_features
-from ..basics.fingerprints import tensor_digest
 from . import storage
 from .estimate import Estimate
+from .provenance import Provenance, content_origin
 from .statistics import Statistic, Statistics
 
 
@@ -29,9 +30,12 @@ class WeightedSamples:
         weights: (n,), float64. Default: equal.
         nfe: What the samples cost, any pilot included.
         groups: (n,). Samples with different numbers are independent. Default: all are.
+        condition: Which of a call's conditions the samples belong to, or None.
     """
 
-    def __init__(self, values: Any, weights: Any = None, *, nfe: int = 0, groups: Any = None) -> None:
+    def __init__(
+        self, values: Any, weights: Any = None, *, nfe: int = 0, groups: Any = None, condition: int | None = None
+    ) -> None:
         self.values: Tensor = torch.as_tensor(values).detach().cpu()
         if self.values.ndim == 0 or self.values.numel() == 0:
             raise ValueError(f"`values` must hold at least one sample, got shape {tuple(self.values.shape)}.")
@@ -44,9 +48,8 @@ class WeightedSamples:
         self.nfe = whole_number("nfe", nfe, least=0)
         labels = _column("groups", torch.arange(count) if groups is None else groups, count, torch.int64)
         self.groups: Tensor = labels.unique(return_inverse=True)[1]
-        # What these samples weigh when merged with others, and the random streams that made them.
-        self._mass = float(self.nfe or count)
-        self._streams: Tensor | None = None
+        self.condition = None if condition is None else whole_number("condition", condition, least=0)
+        self._provenance: Provenance | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -82,8 +85,10 @@ class WeightedSamples:
 
     def map(self, fn: Features) -> "WeightedSamples":
         """The samples of `fn(X)`, with the same weights and groups."""
-        mapped = WeightedSamples(self._apply(fn), self.weights, nfe=self.nfe, groups=self.groups)
-        return mapped._from(self._origins, self._mass)
+        mapped = WeightedSamples(
+            self._apply(fn), self.weights, nfe=self.nfe, groups=self.groups, condition=self.condition
+        )
+        return with_provenance(mapped, provenance_of(self))
 
     def resample(self, count: int | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """`count` values of equal weight in random order, by systematic resampling. They are not independent."""
@@ -102,7 +107,8 @@ class WeightedSamples:
             raise ValueError("`merge` takes a list of one or more WeightedSamples.")
         if len(shapes := {tuple(part.values.shape[1:]) for part in parts}) > 1:
             raise ValueError(f"Cannot merge samples of different shapes: {sorted(shapes)}.")
-        origins = torch.cat([part._origins for part in parts])
+        sources = [provenance_of(part) for part in parts]
+        origins = torch.cat([source.origins for source in sources])
         if len(origins.unique(dim=0)) < len(origins):
             raise ValueError(
                 "Cannot merge a run with itself, or runs with the same seed: they share their noise, "
@@ -111,15 +117,17 @@ class WeightedSamples:
         offsets = torch.tensor([0, *(int(part.groups.max()) + 1 for part in parts[:-1])]).cumsum(0)
         merged = cls(
             torch.cat([part.values for part in parts]),
-            torch.cat([part.weights * part._mass for part in parts]),
+            torch.cat([part.weights * source.mass for part, source in zip(parts, sources, strict=True)]),
             nfe=sum(part.nfe for part in parts),
             groups=torch.cat([part.groups + offset for part, offset in zip(parts, offsets, strict=True)]),
+            condition=parts[0].condition if len({part.condition for part in parts}) == 1 else None,
         )
-        return merged._from(origins, sum(part._mass for part in parts))
+        mass, coupled = sum(source.mass for source in sources), any(source.coupled for source in sources)
+        return with_provenance(merged, Provenance(origins, mass, coupled))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically."""
-        storage.write(Path(path), *self._to_stored())
+        storage.write(Path(path), *to_stored(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, features: Features | None = None) -> "WeightedSamples":
@@ -131,32 +139,19 @@ class WeightedSamples:
         paths = sorted(path.glob(storage.SHARDS)) if path.is_dir() else [path]
         if not paths:
             raise FileNotFoundError(f"{path} holds no finished group of samples ({storage.SHARDS}).")
-        loaded = (cls._from_stored(each, *storage.read(each)) for each in paths)
+        loaded = (from_stored(each, *storage.read(each)) for each in paths)
         parts = [part if features is None else part.map(features) for part in loaded]
         return parts[0] if len(parts) == 1 else cls.merge(parts)
 
     def _from(self, origins: Tensor, mass: float) -> "WeightedSamples":
-        self._streams, self._mass = origins, mass
-        return self
-
-    @property
-    def _origins(self) -> Tensor:
-        """A row (seed, stage, index) for each random stream. Samples from elsewhere are known by their content."""
-        if self._streams is None:
-            self._streams = torch.tensor([[int(tensor_digest(self.values), 16) >> 1, -1, 0]])
-        return self._streams
+        return with_provenance(self, Provenance(origins, mass))
 
     def _to_stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        tensors = {"values": self.values, "weights": self.weights, "groups": self.groups, "origins": self._origins}
-        return tensors, {"nfe": self.nfe, "mass": self._mass}
+        return to_stored(self)
 
     @classmethod
     def _from_stored(cls, path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> "WeightedSamples":
-        with files.reading(path):
-            if tensors["origins"].shape[1:] != (3,) or real_number("mass", notes["mass"]) <= 0:
-                raise ValueError("its `origins` must have three columns, and its `mass` must be positive.")
-            samples = cls(tensors["values"], tensors["weights"], nfe=notes["nfe"], groups=tensors["groups"])
-            return samples._from(tensors["origins"], notes["mass"])
+        return from_stored(path, tensors, notes)
 
     @cached_property
     def _statistics(self) -> Statistics:
@@ -173,6 +168,37 @@ class WeightedSamples:
         if not statistics:
             raise ValueError("Give at least one threshold or level.")
         return self._statistics.estimate(self._apply(fn), statistics, grid.shape)
+
+
+def provenance_of(samples: WeightedSamples) -> Provenance:
+    if samples._provenance is None:
+        samples._provenance = Provenance(content_origin(samples.values), float(samples.nfe or len(samples)))
+    return samples._provenance
+
+
+def with_provenance(samples: WeightedSamples, provenance: Provenance) -> WeightedSamples:
+    """A shallow copy of `samples` that comes from `provenance`."""
+    marked = copy.copy(samples)
+    marked._provenance = provenance
+    return marked
+
+
+def to_stored(samples: WeightedSamples) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the notes for `storage.write`."""
+    source = provenance_of(samples)
+    tensors = {"values": samples.values, "weights": samples.weights, "groups": samples.groups}
+    notes = {"nfe": samples.nfe, "mass": source.mass, "coupled": source.coupled, "condition": samples.condition}
+    return tensors | {"origins": source.origins}, notes
+
+
+def from_stored(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> WeightedSamples:
+    """The samples in what `storage.read(path)` gave."""
+    with files.reading(path):
+        if tensors["origins"].shape[1:] != (3,) or real_number("mass", notes["mass"]) <= 0:
+            raise ValueError("its `origins` must have three columns, and its `mass` must be positive.")
+        values, weights, groups = (tensors[name] for name in ("values", "weights", "groups"))
+        samples = WeightedSamples(values, weights, nfe=notes["nfe"], groups=groups, condition=notes.get("condition"))
+        return with_provenance(samples, Provenance(tensors["origins"], notes["mass"], bool(notes.get("coupled"))))
 
 
 def _column(name: str, values: Any, count: int, dtype: torch.dtype) -> Tensor:
