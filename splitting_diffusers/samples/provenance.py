@@ -21,11 +21,14 @@ class Provenance:
             Samples that share a row are refused by `merge`.
         mass: What the samples weigh when merged with others.
         coupled: Whether `groups` only numbers the roots of coupled groups, which are not truly independent.
+        roots: (n,), int64: the root that each sample grew from, numbered from zero.
+            None if `groups` is all that is known.
     """
 
     origins: Tensor
     mass: float
     coupled: bool = False
+    roots: Tensor | None = None
 
 
 def stream_origin(seed: int, stage: int, index: int) -> Tensor:
