@@ -2,6 +2,7 @@
 
 A coupling maps ranking keys (groups, n, d) to noise (groups, n, width). The keys decide only who gets which draw,
 and each draw is standard normal whatever the keys are. So every particle follows the sampler's exact law.
+Each group draws from a random stream of its own. With `padding`, a group gets what it would get alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,40 +14,41 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
+from ..basics.transfers import to_device
 from .balancing import balance, main_positions
 from .hilbert import MAX_DIMENSION, hilbert_order
+from .padding import Padding, stable_order
 
 Streams = Sequence[np.random.Generator]
-Coupling = Callable[[Tensor, int, Streams], Tensor]
+Coupling = Callable[[Tensor, int, Streams, Padding | None], Tensor]
 
 _BITS = 52
 
 
-def independent(keys: Tensor, width: int, streams: Streams) -> Tensor:
-    return _normal(keys, keys.shape[1], width, streams)
+def independent(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    return _normal(keys, _sizes(keys, padding), width, streams)
 
 
-def antithetic(keys: Tensor, width: int, streams: Streams) -> Tensor:
+def antithetic(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Neighbours in the tree, siblings first, get ξ and −ξ."""
-    count = keys.shape[1]
-    return _with_opposites(_normal(keys, (count + 1) // 2, width, streams), count)
+    return _with_opposites(_one_for_each_pair(keys, width, streams, padding), keys.shape[1])
 
 
-def sorted_pairs(keys: Tensor, width: int, streams: Streams) -> Tensor:
+def sorted_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """For each coordinate separately, neighbours in rank get ξ and −ξ."""
-    return _hand_out(_normal(keys, (keys.shape[1] + 1) // 2, width, streams), _rank_order(keys, width))
+    return _hand_out(_one_for_each_pair(keys, width, streams, padding), _rank_order(keys, width, padding))
 
 
-def balanced_pairs(keys: Tensor, width: int, streams: Streams) -> Tensor:
+def balanced_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Sorted pairs, whose signs are then set against each other by where the particles lie as a whole."""
-    order, whole_pairs = _rank_order(keys, width), keys.shape[1] // 2
-    draws = _normal(keys, (keys.shape[1] + 1) // 2, width, streams)
+    order, whole_pairs = _rank_order(keys, width, padding), keys.shape[1] // 2
+    draws = _one_for_each_pair(keys, width, streams, padding)
     if whole_pairs > 1:
-        balance(draws[:, :whole_pairs], order, main_positions(keys))
+        balance(draws[:, :whole_pairs], order, main_positions(keys, padding), padding)
     return _hand_out(draws, order)
 
 
-def array_rqmc(keys: Tensor, width: int, streams: Streams) -> Tensor:
+def array_rqmc(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Along a Hilbert curve, neighbours get ξ and −ξ, and successive pairs get successive Sobol points.
 
     A fresh random digital shift makes each point uniform (L'Ecuyer, Lécot and Tuffin, 2008).
@@ -54,21 +56,22 @@ def array_rqmc(keys: Tensor, width: int, streams: Streams) -> Tensor:
     pairs = (keys.shape[1] + 1) // 2
     shifts = np.stack([stream.integers(2**_BITS, size=(1, width)) for stream in streams])
     points = _sobol_points(width, (pairs - 1).bit_length())[:pairs] ^ shifts
-    order = hilbert_order(keys[..., :MAX_DIMENSION])[..., None].expand(-1, -1, width)
+    order = hilbert_order(keys[..., :MAX_DIMENSION], padding)[..., None].expand(-1, -1, width)
     return _hand_out(_to_device(ndtri((points + 0.5) / 2**_BITS), keys), order)
 
 
-def stratified(keys: Tensor, width: int, streams: Streams) -> Tensor:
+def stratified(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """A Latin hypercube: in each coordinate, the particles share out equally likely slices of the normal law.
 
+    Slice k of n gives Φ⁻¹((k + U) / n), for a uniform U.
     Each coordinate holds ξ and −ξ, but no particle is another's opposite, which an even function would duplicate.
     """
-    count = keys.shape[1]
-    slices = np.arange((count + 1) // 2)[:, None]
-    draws = _room(keys, count, width)
-    for stream, rows in zip(streams, draws, strict=True):
+    draws = _room(keys, keys.shape[1], width)
+    for stream, rows, count in zip(streams, draws, _sizes(keys, padding), strict=True):
+        slices = np.arange((count + 1) // 2)[:, None]
         lower = ndtri((slices + (stream.integers(2**_BITS, size=(len(slices), width)) + 0.5) / 2**_BITS) / count)
-        stream.permuted(np.concatenate([lower, -lower])[:count].astype(draws.dtype), axis=0, out=rows)
+        stream.permuted(np.concatenate([lower, -lower])[:count].astype(draws.dtype), axis=0, out=rows[:count])
+        rows[count:] = 0
     return _to_device(draws, keys)
 
 
@@ -99,12 +102,12 @@ def choose_coupling(name: str, dimension: int, paths_per_group: float) -> str:
     return "array-rqmc" if paths_per_group >= 4**dimension else "sorted"
 
 
-def _rank_order(keys: Tensor, width: int) -> Tensor:
+def _rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
     """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
     if keys.shape[2] != width:
         keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
-    if keys.device.type != "cpu" or keys.dtype != torch.float32:
-        return keys.argsort(dim=1, stable=True)
+    if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
+        return stable_order(keys, padding)
     # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
     bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
     bits ^= (bits >> 31) & 0x7FFFFFFF
@@ -121,9 +124,19 @@ def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
     return torch.empty_like(noise).scatter_(1, order, noise)
 
 
-def _normal(keys: Tensor, count: int, width: int, streams: Streams) -> Tensor:
-    draws = _room(keys, count, width)
-    for stream, rows in zip(streams, draws, strict=True):
+def _sizes(keys: Tensor, padding: Padding | None) -> Sequence[int]:
+    return [keys.shape[1]] * len(keys) if padding is None else padding.sizes
+
+
+def _one_for_each_pair(keys: Tensor, width: int, streams: Streams, padding: Padding | None) -> Tensor:
+    return _normal(keys, [(size + 1) // 2 for size in _sizes(keys, padding)], width, streams)
+
+
+def _normal(keys: Tensor, counts: Sequence[int], width: int, streams: Streams) -> Tensor:
+    draws = _room(keys, max(counts), width)
+    for stream, rows, count in zip(streams, draws, counts, strict=True):
+        if count < len(rows):
+            rows[count:], rows = 0, rows[:count]
         stream.standard_normal(dtype=draws.dtype, out=rows)
     return _to_device(draws, keys)
 
@@ -133,9 +146,8 @@ def _room(keys: Tensor, count: int, width: int) -> np.ndarray:
 
 
 def _to_device(draws: np.ndarray, like: Tensor) -> Tensor:
-    # Draws are made on the host, so they are the same on every device. Pinned memory lets the copy overlap.
-    tensor = torch.from_numpy(draws).to(like.dtype)
-    return tensor.pin_memory().to(like.device, non_blocking=True) if like.is_cuda else tensor.to(like.device)
+    # Draws are made on the host, so they are the same on every device.
+    return to_device(torch.from_numpy(draws).to(like.dtype), like.device)
 
 
 def _with_opposites(draws: Tensor, count: int) -> Tensor:

@@ -6,28 +6,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.transfers import to_device
+from .padding import Padding, group_mean, stable_order
+
 _TABLE_BITS = 16
 MAX_DIMENSION = _TABLE_BITS // 2
 
 
-def hilbert_order(points: Tensor) -> Tensor:
-    """For points (groups, n, d), the permutations (groups, n) that sort each group along the curve."""
+def hilbert_order(points: Tensor, padding: Padding | None = None) -> Tensor:
+    """For points (groups, n, d), the permutations (groups, n) that sort each group along the curve.
+
+    A point x lies in the cell of the unit cube that holds sigmoid(1.4 (x − mean) / mean |x − mean|).
+    """
     dimension = points.shape[-1]
     if dimension == 1:
-        return points[..., 0].argsort(dim=1, stable=True)
+        return stable_order(points, padding)[..., 0]
     bits = _TABLE_BITS // dimension
-    centred = points - points.mean(1, keepdim=True)
+    centred = points - group_mean(points, padding)
     # The logistic function spreads a bell-shaped cloud evenly over the unit cube.
-    unit = torch.sigmoid(centred * (1.4 / centred.abs().mean(1, keepdim=True))).nan_to_num_(0.5)
+    unit = torch.sigmoid(centred * (1.4 / group_mean(centred.abs(), padding))).nan_to_num_(0.5)
     cells = (unit * 2**bits).long().clamp_(max=2**bits - 1)
     positions, strides = _tables(dimension, bits, points.device)
-    return positions[(cells * strides).sum(-1)].argsort(dim=1, stable=True)
+    along = positions[(cells * strides).sum(-1)]
+    if padding is not None:
+        along.masked_fill_(padding.filler[..., 0], len(positions))
+    return along.argsort(dim=1, stable=True)
 
 
 @cache
 def _tables(dimension: int, bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
     strides = 2 ** (bits * np.arange(dimension)[::-1])
-    return torch.tensor(curve_positions(dimension, bits), device=device), torch.tensor(strides, device=device)
+    positions = curve_positions(dimension, bits)
+    return to_device(torch.from_numpy(positions), device), to_device(torch.from_numpy(strides), device)
 
 
 def curve_positions(dimension: int, bits: int) -> np.ndarray:

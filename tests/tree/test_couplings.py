@@ -6,9 +6,10 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, sample, stream
-from splitting_diffusers.tree import couplings
+from splitting_diffusers.tree import balancing, couplings
 from splitting_diffusers.tree.hilbert import curve_positions
 from splitting_diffusers.tree.plan import Tree
+from splitting_diffusers.tree.wave_noise import WaveNoise
 
 from ..chains import ou, ou_deviation, seed
 
@@ -45,12 +46,12 @@ def test_single_leaves_keep_the_exact_law(coupling, odd_groups):
     assert smallest_p_value(coupling) > 1e-4
 
 
-def lower_rank_goes_up(keys, width, streams):
+def lower_rank_goes_up(keys, width, streams, padding=None):
     noise = couplings.sorted_pairs(keys, width, streams).abs()
     return torch.where(keys.argsort(dim=1, stable=True).argsort(1) % 2 == 0, noise, -noise)
 
 
-def one_draw_for_all_coordinates(keys, width, streams):
+def one_draw_for_all_coordinates(keys, width, streams, padding=None):
     return couplings.antithetic(keys, 1, streams).expand(-1, -1, width)
 
 
@@ -109,6 +110,40 @@ def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
         assert stats.kstest(draws, "norm", axis=0).pvalue.min() > 1e-4
     left = [(noise[..., 0] * keys[..., 1]).sum(1).var() for noise in (balanced, plain)]
     assert left[0] < 0.6 * left[1]
+
+
+def test_balancing_in_pieces_changes_nothing(monkeypatch):
+    keys = torch.randn(5, 13, 7, generator=seed(0))
+    whole = couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5))
+    for draws_at_once in (1, 20, 100):
+        monkeypatch.setattr(balancing, "_CPU_DRAWS", draws_at_once)
+        assert torch.equal(couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5)), whole)
+
+
+@pytest.mark.parametrize("rank", [0, 3, 8])
+def test_products_alone_find_the_span_that_a_decomposition_does(rank):
+    span = torch.linalg.qr(torch.randn(4, 50, 8, generator=seed(0))).Q[..., :rank]
+    mixing = torch.linalg.qr(torch.randn(4, 8, 8, generator=seed(1))).Q[:, :rank]
+    basis = balancing.orthonormalised(span * torch.logspace(3, 0.5, rank) @ mixing)
+    assert torch.allclose(basis @ basis.mT, span @ span.mT, atol=0.01)
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+@pytest.mark.parametrize("coupling", list(couplings.COUPLINGS))
+def test_a_group_gets_the_same_noise_in_any_wave(coupling, at_start):
+    sizes = np.array([6, 9, 9, 6, 1, 12, 6])
+    keys = torch.randn(sizes.sum(), 3, generator=seed(0))
+    together = WaveNoise(coupling, np.random.default_rng(0).spawn(7), sizes, at_start)(keys)
+    groups = zip(np.random.default_rng(0).spawn(7), keys.split(sizes.tolist()), strict=True)
+    alone = [WaveNoise(coupling, [stream], np.array([len(own)]), at_start)(own) for stream, own in groups]
+    assert torch.equal(together, torch.cat(alone))
+
+
+def test_autocast_leaves_the_noise_alone():
+    keys = torch.randn(2, 40, 12, generator=seed(0))
+    plain = couplings.balanced_pairs(keys, 12, np.random.default_rng(0).spawn(2))
+    with torch.autocast("cpu"):
+        assert torch.equal(couplings.balanced_pairs(keys, 12, np.random.default_rng(0).spawn(2)), plain)
 
 
 @pytest.mark.parametrize(("dimension", "bits"), [(2, 4), (3, 3), (5, 2)])

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import torch
+
+from splitting_diffusers.tree.couplings import COUPLINGS
+from splitting_diffusers.tree.wave_noise import WaveNoise
+
+from ..chains import seed
+from .emulator import GPU, counting, shapes_only
+
+WAVES = {
+    "equal": [255] * 32,
+    "unequal": [255 + offset for step in range(1, 17) for offset in (-9 * step, 9 * step)],
+    "single": [8160],
+    "many": [8, 64, 31, 33] * 60,
+}
+
+
+class Silent:
+    """A stream that draws nothing, where only shapes count."""
+
+    def standard_normal(self, dtype, out):
+        pass
+
+
+def noise(coupling, sizes, at_start=False):
+    return WaveNoise(coupling, np.random.default_rng(0).spawn(len(sizes)), np.array(sizes), at_start)
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+@pytest.mark.parametrize("coupling", COUPLINGS)
+@pytest.mark.parametrize("sizes", [[12, 12], [6, 21, 1, 20, 2, 13], [1, 2, 41, 3, 1, 2, 5, 7, 1]])
+def test_padded_groups_get_the_noise_that_they_get_on_the_cpu(coupling, at_start, sizes, mps):
+    keys = torch.randn(sum(sizes), 3, generator=seed(0))
+    for shape in (None, (5,)):
+        expected = noise(coupling, sizes, at_start)(keys, shape)
+        with torch.autocast("gpu", torch.float16):
+            drawn = noise(coupling, sizes, at_start)(keys.to(GPU), shape).cpu()
+        assert torch.equal(drawn.abs(), expected.abs())
+        # Rounding can turn a sign in balancing, where two effects are nearly at right angles.
+        assert (drawn != expected).float().mean() <= (0.02 if coupling == "balanced" else 0)
+
+
+@pytest.mark.parametrize("coupling", ["sorted", "balanced", "array-rqmc"])
+@pytest.mark.parametrize("width", [1, 4])
+def test_every_particle_gets_a_draw_whatever_its_key(coupling, width):
+    keys = torch.tensor([0, torch.nan, torch.inf, -torch.inf] * 5)[:, None].repeat(1, width)
+    drawn = noise(coupling, [4, 10, 6])(keys.to(GPU).half())
+    assert drawn.dtype == torch.float16
+    assert (drawn.abs() > 0).all()
+
+
+@pytest.mark.parametrize("sizes", WAVES.values(), ids=WAVES)
+@pytest.mark.parametrize("coupling", COUPLINGS)
+def test_noise_for_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes, mps):
+    hilbert = coupling == "array-rqmc"
+    wave = noise(coupling, sizes) if hilbert else WaveNoise(coupling, [Silent()] * len(sizes), np.array(sizes))
+    with shapes_only():
+        keys = torch.zeros(8160, 8 if hilbert else 3072, device=GPU)
+        with counting() as tally:
+            wave(keys)
+    print(coupling, tally.kernels.total(), tally.largest / keys.nbytes)
+    assert not tally.syncs
+    assert tally.kernels.total() <= 125
+
+
+def test_balancing_a_huge_wave_goes_in_pieces():
+    with shapes_only(), counting() as tally:
+        WaveNoise("balanced", [Silent()] * 128, np.full(128, 256))(torch.zeros(2**15, 3072, device=GPU))
+    assert tally.largest <= 2**30
