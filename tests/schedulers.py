@@ -16,11 +16,13 @@ from diffusers import ConfigMixin, ModelMixin
 from diffusers.configuration_utils import register_to_config
 
 from splitting_diffusers.diffusion.schedulers import catalogue
+from splitting_diffusers.diffusion.schedulers.levels import level_reader
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 
 NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler") and not name.startswith("Flax"))
 REFUSED = [name for name in NAMES if catalogue.refusal(getattr(diffusers, name))]
 SUPPORTED = [name for name in NAMES if name not in REFUSED]
+WITH_TWIN = [name for name in SUPPORTED if level_reader(object.__new__(getattr(diffusers, name)))]
 BROWNIAN = ("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler")
 STEPS, MEAN, DEVIATION = 8, 0.2, 0.3
 DOCS = Path(__file__).parents[1] / "docs" / "schedulers.md"
@@ -35,6 +37,8 @@ def make(name, stochastic=True):
         key, value = hint.split()[0].split("=")
         if hint.endswith("call") or key in inspect.signature(scheduler_class).parameters:
             (options if hint.endswith("call") else config)[key] = eval(value)
+    if stochastic and name in ("FlowMatchEulerDiscreteScheduler", "MiniMaxH3Scheduler"):
+        config["stochastic_sampling"] = True
     if name == "DPMSolverSDEScheduler":
         config["noise_sampler_seed"] = 0
     return scheduler_class(**config), options
@@ -108,8 +112,9 @@ def support_table():
             kind = f"Refused: {catalogue.refusal(scheduler_class)}"
         elif is_random(name, stochastic=False):
             kind = "Splits" + (", with the `brownian` extra" if name in BROWNIAN else "")
-        elif is_random(name, stochastic=True):
-            kind = f"Splits with {catalogue.random_with(scheduler_class)}"
+        elif name in WITH_TWIN:
+            own = catalogue.random_with(scheduler_class)
+            kind = "Splits with `stochastic=True`" + (f", or {own}" if own else "")
         else:
             kind = "Never random: runs unsplit, with coupled starting noise"
         rows.setdefault(kind, []).append(name.removesuffix("Scheduler"))

@@ -18,6 +18,12 @@ _REFUSALS = {
     "RFD4ProteinaScheduler": "it samples protein structures, and its `step` needs their masks",
     "ScoreSdeVeScheduler": "it has a predictor and a corrector instead of `step`",
 }
+_ALWAYS_RANDOM = (
+    *("DDPMScheduler", "DDPMParallelScheduler", "DDPMWuerstchenScheduler", "UnCLIPScheduler", "RePaintScheduler"),
+    *("EulerAncestralDiscreteScheduler", "KDPM2AncestralDiscreteScheduler", "LTXEulerAncestralRFScheduler"),
+    *("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler", "CogVideoXDPMScheduler", "SASolverScheduler"),
+    *("CMStochasticIterativeScheduler", "LCMScheduler", "FlowMatchLCMScheduler", "SCMScheduler", "TCDScheduler"),
+)
 _SDE_SOLVER = 'algorithm_type="sde-dpmsolver++" in its config'
 _RANDOM_WITH = {
     "DDIMScheduler": "eta=1.0 in the call",
@@ -29,8 +35,6 @@ _RANDOM_WITH = {
     "DPMSolverMultistepScheduler": _SDE_SOLVER,
     "DPMSolverSinglestepScheduler": _SDE_SOLVER,
     "EDMDPMSolverMultistepScheduler": _SDE_SOLVER,
-    "FlowMatchEulerDiscreteScheduler": "stochastic_sampling=True in its config",
-    "MiniMaxH3Scheduler": "stochastic_sampling=True in its config",
     "LTXEulerAncestralRFScheduler": "eta=1.0 in its config",
     "SASolverScheduler": "a positive tau_func in its config",
 }
@@ -48,8 +52,14 @@ def refusal(scheduler_class: type) -> str | None:
 
 
 def random_with(scheduler_class: type) -> str | None:
-    """The setting that makes the class stochastic, if it has one."""
+    """The class's own setting that makes it stochastic and keeps its marginals, if it has one."""
     return _inherited(_RANDOM_WITH, scheduler_class)
+
+
+def is_always_random(scheduler: Any) -> bool:
+    """Whether adding noise is the scheduler's own way of sampling, so that it needs no twin."""
+    algorithm = getattr(scheduler, "config", {}).get("algorithm_type", "")
+    return is_a(scheduler, *_ALWAYS_RANDOM) or algorithm.startswith("sde-")
 
 
 def is_a(scheduler: Any, *names: str) -> bool:

@@ -1,0 +1,148 @@
+"""A scheduler's random twin: the same steps through the same marginals, with fresh noise in each."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from diffusers.utils.torch_utils import randn_tensor
+from torch import Tensor
+
+from ...basics.checks import real_number
+from ...basics.notices import warn
+from .catalogue import is_a, is_always_random, random_with
+from .levels import Level, level_reader
+
+
+def strength_of(stochastic: bool | float) -> float:
+    """The option `stochastic` as a number from 0 to 1."""
+    strength = float(stochastic) if isinstance(stochastic, bool) else real_number("stochastic", stochastic)
+    if not 0 <= strength <= 1:
+        raise ValueError(f"`stochastic` must be True, False or a strength from 0 to 1, got {stochastic}.")
+    return strength
+
+
+def random_twin(scheduler: Any, stochastic: bool | float, generator: Any = None) -> Any:
+    """A copy of `scheduler` that replaces part of the noise at each step, or `scheduler` if it needs no change.
+
+    The strength is DDIM's η. The twin draws from `generator` when its `step` is given none.
+    """
+    strength = strength_of(stochastic)
+    if not strength or is_always_random(scheduler):
+        return scheduler
+    if level_reader(scheduler) is None:
+        raise ValueError(
+            f"`stochastic` knows no random twin of {type(scheduler).__name__}. Use a scheduler that has one, such as "
+            "DDIMScheduler or FlowMatchEulerDiscreteScheduler, or one that is random itself."
+        )
+    twin = copy.deepcopy(scheduler)
+    if not isinstance(twin, _Twin):
+        twin.__class__ = _twin_class(type(scheduler))
+    if twin.config.get("stochastic_sampling"):
+        # That setting replaces all of the noise at each step, which shrinks the law however many steps there are.
+        twin.register_to_config(stochastic_sampling=False)
+    twin.twin_strength, twin.twin_generator = strength, generator
+    return twin
+
+
+def warn_of_no_noise(scheduler: Any) -> None:
+    """Say that `scheduler` cannot split, and what would let it."""
+    twin = "" if level_reader(scheduler) is None else "stochastic=True, or "
+    setting = random_with(type(scheduler)) or "a stochastic scheduler such as DDPMScheduler"
+    warn(
+        f"{type(scheduler).__name__} adds no noise with these settings, so clones would be duplicates and paths are "
+        f"not split; only the starting noise is coupled. To split, use {twin}{setting}."
+    )
+
+
+def renoised(start: Tensor, end: Tensor, before: Level, after: Level, strength: float, noise: Tensor) -> Tensor:
+    """The random version of a deterministic step from x = `start` at (α, σ) to x′ = `end` at (α′, σ′).
+
+    Any such step can be written x′ = α′D + (σ′/σ)(x − αD), which defines D, the clean sample that it aims at.
+    With r = η·√(1 − (σ′α / σα′)²), the result is α′D + √(1 − r²)·(x′ − α′D) + rσ′·noise. At η = 1 this turns
+    DDIM into DDPM, Euler into ancestral Euler, and DPM-Solver++ into SDE-DPM-Solver++.
+    """
+    shrink = after.noise / before.noise
+    ratio = shrink * before.signal / after.signal
+    fresh = strength * math.sqrt(1 - ratio**2)
+    signal = (end - shrink * start) / (1 - ratio)
+    return torch.lerp(signal, end, math.sqrt(1 - fresh**2)) + fresh * after.noise * noise
+
+
+class _Twin:
+    """Goes before a scheduler's class among the bases of its twin."""
+
+    twin_strength: float
+    twin_generator: Any
+
+
+@cache
+def _twin_class(base: Any) -> type:
+    signature = inspect.signature(base.step)
+    takes_generator = "generator" in signature.parameters
+
+    def step(self: Any, *args: Any, **kwargs: Any) -> Any:
+        generator = kwargs.get("generator") if takes_generator else kwargs.pop("generator", None)
+        return _random_step(self, base.step, signature.bind(self, *args, **kwargs), generator or self.twin_generator)
+
+    # Pipelines read the signature to learn what they may pass, and the class's name to learn its kind.
+    added = [] if takes_generator else [inspect.Parameter("generator", inspect.Parameter.KEYWORD_ONLY, default=None)]
+    parameters = sorted([*signature.parameters.values(), *added], key=lambda parameter: parameter.kind)
+    vars(step)["__signature__"] = signature.replace(parameters=parameters)
+    return type(base.__name__, (_Twin, base), {"step": step, "__module__": base.__module__})
+
+
+def _random_step(twin: Any, step: Callable[..., Any], call: inspect.BoundArguments, generator: Any) -> Any:
+    options = call.kwargs | call.arguments
+    if options.get("per_token_timesteps") is not None:
+        raise ValueError("`stochastic` does not work where each token has a timestep of its own.")
+    if options.get("eta") or options.get("s_churn") or _is_warming_up(twin):
+        return step(*call.args, **call.kwargs)
+    _, output, timestep, sample, *_ = call.arguments.values()
+    read_levels = level_reader(twin)
+    assert read_levels is not None
+    before, after = read_levels(twin, timestep)
+    if _is_between_steps(twin):
+        twin.twin_start = (sample, before)
+    _forget_noise(twin, output, call)
+    result = step(*call.args, **call.kwargs)
+    if not _is_between_steps(twin):
+        return result
+    (start, before), end, twin.twin_start = twin.twin_start, result[0], None
+    if not after.noise or after.noise * before.signal >= before.noise * after.signal:
+        return result
+    wide = torch.promote_types(end.dtype, torch.float32)
+    noise = randn_tensor(end.shape, generator=generator, device=end.device, dtype=wide)
+    moved = renoised(start.to(wide), end.to(wide), before, after, twin.twin_strength, noise).to(end.dtype)
+    if isinstance(result, tuple):
+        return (moved, *result[1:])
+    result.prev_sample = moved
+    return result
+
+
+def _forget_noise(twin: Any, output: Tensor, call: inspect.BoundArguments) -> None:
+    """Drop the history that fresh noise outdates. Past predictions of the clean sample stay useful."""
+    if is_a(twin, "UniPCMultistepScheduler"):
+        twin.last_sample = None  # Its corrector would make the last step again from here, without the noise.
+    if is_a(twin, "PNDMScheduler"):
+        twin.ets = [output] * 3
+    elif is_a(twin, "LMSDiscreteScheduler") and "order" in call.signature.parameters:
+        call.arguments["order"] = 1
+    elif twin.config.get("algorithm_type") in ("deis", "dpmsolver") or twin.config.get("predict_x0") is False:
+        twin.lower_order_nums = 0
+
+
+def _is_between_steps(scheduler: Any) -> bool:
+    """False while a solver is in the middle of a step that takes several calls."""
+    if is_a(scheduler, "DPMSolverSinglestepScheduler"):
+        index = scheduler.step_index
+        return index is None or index >= len(scheduler.order_list) or scheduler.order_list[index] == 1
+    return getattr(scheduler, "state_in_first_order", True)
+
+
+def _is_warming_up(scheduler: Any) -> bool:
+    """PNDM's first calls go back over the same interval."""
+    return is_a(scheduler, "PNDMScheduler") and scheduler.counter < max(2, len(scheduler.prk_timesteps))
