@@ -34,12 +34,12 @@ class FoldedMLP:
 
     @torch.enable_grad()
     def train(self, inputs: Tensor, labels: Tensor, row_folds: np.ndarray, rng: np.random.Generator) -> None:
-        """Least squares by AdamW. Network k never sees a row of fold k."""
+        """Minimise the mean of (p − label)² by AdamW. Network k never sees a row of fold k."""
         pools = [np.flatnonzero(row_folds != fold) for fold in range(self._folds)]
         batches = torch.from_numpy(np.stack([rng.choice(pool, (_STEPS, _BATCH)) for pool in pools], axis=1))
         parameters = [parameter.requires_grad_() for parameter in self._parameters]
         first, second = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
-        counts = [torch.zeros(()) for _ in parameters]
+        counts = [parameter.new_zeros(()) for parameter in parameters]
         for step, rows in enumerate(batches):
             loss = (self(inputs[rows]) - labels[rows]).square().mean(1).sum()
             gradients = list(torch.autograd.grad(loss, parameters))

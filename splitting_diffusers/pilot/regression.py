@@ -1,4 +1,9 @@
-"""The paper's variance table: cross-fitted regression of orthant events on the paths' states."""
+"""The paper's variance table: cross-fitted regression of orthant events on the paths' states.
+
+A *query* is an event Y = 1{X_j ≤ c_j for some coordinates j} of the finished sample X, and its *mass* is F = P(Y = 1).
+With u_i = P(Y = 1 | the path up to the end of segment i) and Q_i = E[u_i²], segment i adds the variance Q_i − Q_{i−1}.
+A network estimates u_i. The paths are dealt into *folds*, and no path is scored by a network that was trained on it.
+"""
 
 import math
 from itertools import pairwise
@@ -8,6 +13,7 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from ..basics.transfers import plain_cpu
 from ..queries.orthants import Query, draw_queries
 from .mlp import FoldedMLP
 
@@ -27,8 +33,8 @@ class _Margins:
     def __init__(self, previews: Tensor, finals: Tensor) -> None:
         paths, self.times, _ = previews.shape
         self.mean = finals.mean(0)
-        self._forecast = torch.empty(len(self.mean), paths, self.times)
-        self._inverse_error = torch.empty(len(self.mean), self.times)
+        self._forecast = finals.new_empty(len(self.mean), paths, self.times)
+        self._inverse_error = finals.new_empty(len(self.mean), self.times)
         target, clock = finals - self.mean, []
         for time in range(self.times):
             centred = previews[:, time] - previews[:, time].mean(0)
@@ -37,7 +43,7 @@ class _Margins:
             self._forecast[..., time] = (self.mean + forecast).T
             self._inverse_error[:, time] = 1 / (error + 0.01 * error.mean() + 1e-5)
             clock.append([time / self.times, math.log(error.mean() + 1e-3)])
-        self._clock = torch.tensor(clock)
+        self._clock = finals.new_tensor(clock)
 
     def __call__(self, query: Query, paths: Tensor, times: Tensor | None = None) -> Tensor:
         """Inputs for `paths` at all times, (paths, times, 6), or each path at its own time, (paths, 6)."""
@@ -58,13 +64,13 @@ class _Margins:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-@torch.autocast("cpu", enabled=False)
+@plain_cpu()
 def regression_table(records: Tensor, num_queries: int, rng: np.random.Generator) -> np.ndarray:
     """The variance (queries, segments), from each path's standardised preview at the end of each segment.
 
     `records` is (paths, segments, coordinates), and its last segment ends with the finished sample.
     """
-    records = records[:_MAX_PATHS]
+    records = records[:_MAX_PATHS].float()
     finals = records[:, -1]
     queries = draw_queries(finals, num_queries, rng)
     outcomes = torch.stack([(finals[:, q.coordinates] <= q.thresholds).all(1) for q in queries]).float()
@@ -82,6 +88,7 @@ def preview_spread(records: Tensor, scales: Tensor) -> np.ndarray:
 
     Each preview is taken to be a multiple of the one before plus news, and the later multiples carry that news to
     the end. Unlike differences of errors, this is accurate in relative terms where a segment adds little.
+    With previews P_i = b_i·P_{i−1} + N_i, segment i has (b_{i+1}···b_L)²·‖N_i‖².
     """
     previews = [(preview - preview.mean(0)) * scales for preview in records.unbind(1)]
     spread, carried = [], 1.0

@@ -28,23 +28,38 @@ def _patient_group() -> Any:
     return group
 
 
+def _started_by_torchrun() -> bool:
+    return all(name in os.environ for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR"))
+
+
 @dataclass(frozen=True)
 class Workers:
+    """This process is number `rank` of `count`. It `leads_machine` if it is the first on its machine."""
+
     rank: int = 0
     count: int = 1
     leads_machine: bool = True
 
     @classmethod
     def join(cls, distributed: bool) -> "Workers":
+        """All the processes of the launch if `distributed`, else this one alone."""
         launched = torch.distributed.is_available() and torch.distributed.is_initialized()
         if not distributed or not (launched or int(os.environ.get("WORLD_SIZE", "1")) > 1):
             return cls()
         from accelerate import PartialState
 
         state = PartialState(cpu=not torch.accelerator.is_available())
+        if state.num_processes == 1 and _started_by_torchrun():
+            # Accelerate shares no work on a device that has no collective operations, such as Apple's.
+            if not torch.distributed.is_initialized():
+                torch.distributed.init_process_group("gloo")
+            return cls(
+                torch.distributed.get_rank(), torch.distributed.get_world_size(), os.environ["LOCAL_RANK"] == "0"
+            )
         return cls(state.process_index, state.num_processes, state.is_local_main_process)
 
     def share(self, total: int) -> range:
+        """This process's share of `total` numbered tasks."""
         return range(self.rank, total, self.count)
 
     def gather(self, items: list[T]) -> list[T]:

@@ -213,6 +213,7 @@ def install():
             if any(argument.name == "device" for argument in operation._schema.arguments):
                 kernels.impl(operation, partial(_execute, operation), "PrivateUse1")
     kernels.impl("_copy_from", _copy_from, "PrivateUse1")
+    kernels.impl("_local_scalar_dense", partial(_execute, _operation("_local_scalar_dense")), "PrivateUse1")
     others.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     for names, dtype in ((_AUTOCAST_DOWN, None), (_AUTOCAST_UP, torch.float32)):
         for operation in map(_operation, names.split()):

@@ -59,7 +59,6 @@ def test_noise_for_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes,
         keys = torch.zeros(8160, 8 if hilbert else 3072, device=GPU)
         with counting() as tally:
             wave(keys)
-    print(coupling, tally.kernels.total(), tally.largest / keys.nbytes)
     assert not tally.syncs
     assert tally.kernels.total() <= 125
 

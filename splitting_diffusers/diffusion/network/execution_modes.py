@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 Weights = dict[str, Tensor]
 
+# Not their subclasses, which may use their weights in other ways.
+_CAST = (nn.Conv1d, nn.Conv2d, nn.Linear)
+
 
 @dataclass(frozen=True)
 class Mode:
+    """A memory layout, a 16-bit type to compute in, and whether `torch.compile` is used."""
+
     channels_last: bool = False
     autocast: torch.dtype | None = None
     compiled: bool = False
@@ -26,7 +30,7 @@ class Mode:
         with nullcontext() if self.autocast is None else torch.autocast(sample.device.type, self.autocast):
             return call(weights, sample, timestep.clone(), **arguments).to(sample.dtype).contiguous()
 
-    def cast_weights(self, unet: Any) -> Weights:
+    def cast_weights(self, unet: nn.Module) -> Weights:
         """The weights that autocast would otherwise cast in every call, which is slow on a CPU."""
         modules = dict(unet.named_modules())
         # An offloading hook puts its own weights in place.
@@ -36,14 +40,16 @@ class Mode:
         return {
             f"{name}.weight": module.weight.detach().to(self.autocast, memory_format=self._layout(module.weight))
             for name, module in modules.items()
-            if type(module) in (nn.Conv1d, nn.Conv2d, nn.Linear) and module.weight.is_cpu
+            if isinstance(module, _CAST) and type(module) in _CAST and module.weight.is_cpu
         }
 
     def _layout(self, tensor: Tensor) -> torch.memory_format:
         return torch.channels_last if self.channels_last and tensor.ndim == 4 else torch.contiguous_format
 
 
-def call_with_weights(unet: Any, weights: Weights, sample: Tensor, timestep: Tensor, **arguments: Tensor) -> Tensor:
+def call_with_weights(
+    unet: nn.Module, weights: Weights, sample: Tensor, timestep: Tensor, **arguments: Tensor
+) -> Tensor:
     if not weights:
         return unet(sample, timestep, **arguments).sample
     return torch.func.functional_call(unet, weights, (sample, timestep), arguments).sample

@@ -2,10 +2,13 @@
 
 import copy
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+_PLAIN = frozenset({int, float, bool, str, type(None)})
 
 
 def fork_scheduler(scheduler: Any, shape: torch.Size, index: Tensor | None = None) -> Any:
@@ -15,21 +18,30 @@ def fork_scheduler(scheduler: Any, shape: torch.Size, index: Tensor | None = Non
     timesteps can be as long as the batch.
     """
 
-    def fork(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            if value.shape != shape:
-                return value
-            return value.clone() if index is None else value[index]
-        if type(value) in (list, tuple):
-            return type(value)(map(fork, value))
-        if type(value) is deque:
-            return deque(map(fork, value), value.maxlen)
-        if type(value) is dict:
-            return {key: fork(entry) for key, entry in value.items()}
-        if hasattr(type(value), "set_timesteps"):
-            return fork_scheduler(value, shape, index)
-        return value
+    def fork(tensor: Tensor) -> Tensor:
+        if tensor.shape != shape:
+            return tensor
+        return tensor.clone() if index is None else tensor[index]
 
-    forked = copy.copy(scheduler)
-    vars(forked).update(fork(vars(scheduler)))
-    return forked
+    return with_tensors(scheduler, fork)
+
+
+def with_tensors(scheduler: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy with containers of its own, and with `change` of each tensor in them."""
+
+    def copied(value: Any) -> Any:
+        if type(value) in _PLAIN:
+            return value
+        if isinstance(value, Tensor):
+            return change(value)
+        if type(value) in (list, tuple):
+            return type(value)(map(copied, value))
+        if type(value) is deque:
+            return deque(map(copied, value), value.maxlen)
+        if type(value) is dict:
+            return {key: copied(entry) for key, entry in value.items()}
+        return with_tensors(value, change) if hasattr(type(value), "set_timesteps") else value
+
+    result = copy.copy(scheduler)
+    vars(result).update(copied(vars(scheduler)))
+    return result
