@@ -5,31 +5,44 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 
 def real_number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"`{name}` must be a number, got {reprlib.repr(value)}.")
+    """`value` as a finite float. NumPy scalars and tensors without axes pass; a boolean does not."""
+    exact = _exact_number(name, value)
     try:
-        number = float(value)
+        number = float(exact)
     except OverflowError:
         number = math.inf
     if not math.isfinite(number):
         raise ValueError(f"`{name}` must be finite, got {number}.")
+    if isinstance(exact, int) and number != exact:
+        raise ValueError(f"`{name}` is {reprlib.repr(exact)}, which float64 would round. Shift it or change its unit.")
     return number
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**53) -> int:
     """`value` as an int. A whole float such as 1e5 passes; a boolean does not."""
-    number = real_number(name, value)
-    if not number.is_integer() or number < least:
+    exact = _exact_number(name, value)
+    if not isinstance(exact, int):
+        real_number(name, exact)
+    if exact != int(exact) or exact < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, got {reprlib.repr(value)}.")
-    if number > most:
+    if exact > most:
         raise ValueError(f"`{name}` must be at most {most:,}, got {reprlib.repr(value)}.")
-    return int(number)
+    return int(exact)
+
+
+def _exact_number(name: str, value: Any) -> Any:
+    number = value.item() if isinstance(value, Tensor | np.ndarray | np.number) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real | Decimal):
+        raise TypeError(f"`{name}` must be a number, got {reprlib.repr(value)}.")
+    return number
 
 
 def optional_whole_number(name: str, value: Any) -> int | None:
@@ -37,9 +50,9 @@ def optional_whole_number(name: str, value: Any) -> int | None:
 
 
 def fraction(name: str, value: Any) -> float:
-    if not 0 < real_number(name, value) < 1:
+    if not 0 < (number := real_number(name, value)) < 1:
         raise ValueError(f"`{name}` must lie strictly between 0 and 1, got {value}.")
-    return float(value)
+    return number
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
