@@ -14,9 +14,9 @@ class FiniteWatch:
         self._first_bad: Tensor | None = None
 
     def see(self, values: Tensor, step: int) -> None:
-        if values.device.type == "cpu":
+        if values.is_cpu:
             # The sum is the quick test; it can also overflow on finite values.
-            if not math.isfinite(values.sum()) and not values.isfinite().all():
+            if not math.isfinite(values.sum().item()) and not values.isfinite().all():
                 raise FloatingPointError(self._message.format(step=step))
             return
         bad = torch.where(values.isfinite().all(), math.inf, float(step))

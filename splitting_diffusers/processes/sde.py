@@ -1,72 +1,90 @@
-"""Itô SDEs, solved by Euler-Maruyama."""
+"""Stochastic differential equations as a `Process`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..basics.checks import describe, one_of, real_number, whole_number
-from ..basics.fingerprints import sketch, tensor_digest, trial_points
+from ..basics.checks import real_number, whole_number
+from .coefficients import Coefficients, Dynamics
 from .finite import FiniteWatch
+from .precision import RoundingWatch, time_grid, warn_if_times_blur
 from .protocol import Noise
+from .sde_fingerprint import fingerprint
+from .starts import Start
+from .torchsde_objects import TorchsdeObject, is_torchsde_object
+from .user_functions import to_device
+
+Values = Tensor | ArrayLike
 
 
 class _State(NamedTuple):
     x: Tensor
+    start_watch: FiniteWatch
     watch: FiniteWatch
+    rounding: RoundingWatch
 
 
 class SDE:
-    """dX = drift(t, X) dt + diffusion(t, X) dW. One step of one particle costs 1.
+    """dX = f(t, X) dt + g(t, X) dW, with the drift f and the diffusion g. One step of one particle costs 1.
+
+    A step is Euler-Maruyama's, x + Δ(t, x) with Δ(t, x) = f(t, x)·h + g(t, x)·√h·z and z standard normal. For a
+    torchsde object of the Stratonovich type it is the midpoint rule, x + Δ(t + h/2, x + Δ(t, x)/2) with the same z.
 
     Args:
-        drift: Maps a scalar tensor t and states (n, *shape) to (n, *shape). Or an object written for torchsde,
-            with `f`, `g` and `noise_type`; `diffusion` is then left out.
-        diffusion: Returns a number, a tensor like x (diagonal noise), or matrices (n, *shape, m) for m
-            Brownian motions.
-        initial: The start state, or a function from standard normal draws (n, *shape) to start states.
-        shape: The shape of one state. Default: that of the tensor `initial`.
+        drift: A constant, or a function of a scalar tensor t and states x (n, *shape). Its value is like x, or is
+            shared by all particles: a number or one state's shape. Or an object written for torchsde; `diffusion`
+            is then left out.
+        diffusion: The same, for diagonal noise. Or matrices for m Brownian motions, (n, *shape, m) or (*shape, m).
+        initial: The start state, or a function from standard normal draws (n, *shape) to start states. For a
+            torchsde object it may be y0, (batch, d): each path then starts from a row taken at random.
+        shape: The shape of one state. Default: that of `initial`.
         t1, num_steps, t0: A uniform time grid.
         times: An increasing time grid, instead of the uniform one.
-        dtype, device: Default: those of the tensor `initial`, else float32 on the CPU.
+        dtype, device: Default: those of the tensor `initial`, else of the coefficients' parameters, else torch's
+            default dtype on the CPU.
+        names: As in torchsde: other names for an object's methods, such as {"drift": "prior"}.
     """
 
     def __init__(
         self,
         drift: Any,
-        diffusion: Callable[[Tensor, Tensor], Tensor | float] | None = None,
-        initial: Tensor | Callable[[Tensor], Tensor] | None = None,
-        shape: Sequence[int] | None = None,
+        diffusion: Callable[[Tensor, Tensor], Values] | Values | None = None,
+        initial: Callable[[Tensor], Values] | Values | None = None,
+        shape: Sequence[int] | int | None = None,
         t1: float | None = None,
         num_steps: int | None = None,
         *,
         t0: float | None = None,
-        times: Sequence[float] | Tensor | None = None,
+        times: Values | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        names: Mapping[str, str] | None = None,
     ) -> None:
-        self._drift, self._diffusion = _coefficients(drift, diffusion)
-        if initial is None:
-            raise TypeError("`initial` is required: a tensor, or a function of standard normal draws.")
-        self._initial = initial if callable(initial) else torch.as_tensor(initial)
-        like = self._initial if isinstance(self._initial, Tensor) else torch.zeros(())
-        if shape is None and callable(initial):
-            raise TypeError("`shape` is required when `initial` is a function.")
-        sizes = like.shape if shape is None else [shape] if isinstance(shape, int) else shape
-        self.shape = tuple(whole_number("shape", size) for size in sizes)
-        if like.shape not in ((), self.shape, (1, *self.shape)):
-            raise ValueError(f"`initial` must be one state of shape {self.shape}, got {describe(like)}.")
-        self.dtype = dtype or (torch.float64 if like.dtype == torch.float64 else torch.float32)
-        if self.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"`dtype` must be torch.float32 or torch.float64, got {self.dtype}.")
-        self.device = torch.device(device or like.device)
-        self.times = _time_grid(t0, t1, num_steps, times)
+        is_object = diffusion is None
+        if is_object and not is_torchsde_object(drift):
+            raise TypeError("`diffusion` is required, unless `drift` is an object written for torchsde.")
+        if names is not None and not is_object:
+            raise TypeError("`names` applies to an object written for torchsde, given without `diffusion`.")
+        self._start = Start(initial, shape, dtype, device, is_object, _first_parameter(drift, diffusion))
+        self.shape, self.dtype, self.device = self._start.shape, self._start.dtype, self._start.device
+        self.times = time_grid(t0, t1, num_steps, times)
+        warn_if_times_blur(self.times, self.dtype)
         self.costs = [1] * (len(self.times) - 1)
-        self._t = self.times.to(self.dtype).to(self.device).unbind()
-        self._dt = self.times.diff().tolist()
+        self._times = self.times.tolist()
+        self._dynamics: Dynamics
+        if is_object:
+            with torch.no_grad():
+                self._dynamics = TorchsdeObject(drift, names, self._times[0], self._start.examples())
+            self._midpoint = self._dynamics.is_stratonovich
+            drift, diffusion = getattr(drift, "f", None), getattr(drift, "g", None)
+        else:
+            self._dynamics, self._midpoint = Coefficients(drift, diffusion, self._start.rows), False
+        self._functions = {"drift": drift, "diffusion": diffusion}
 
     @staticmethod
     def steps_for_budget(budget: int, *, weak_order: float = 1.0, scale: float = 2.8) -> int:
@@ -74,94 +92,57 @@ class SDE:
 
         The default scale gives the paper's 130 steps at B = 100,000.
         """
-        if real_number("weak_order", weak_order) <= 0 or real_number("scale", scale) <= 0:
+        weak_order, scale = real_number("weak_order", weak_order), real_number("scale", scale)
+        if weak_order <= 0 or scale <= 0:
             raise ValueError(f"`weak_order` and `scale` must be positive, got {weak_order} and {scale}.")
         return max(1, round(scale * whole_number("budget", budget) ** (1 / (1 + 2 * weak_order))))
 
     def start(self, count: int, noise: Noise) -> _State:
-        x = torch.zeros(count, *self.shape, dtype=self.dtype, device=self.device)
-        if isinstance(self._initial, Tensor):
-            x = x + self._initial.to(x)
-        else:
-            x = _like("initial", self._initial(noise(x)), x)
-        FiniteWatch("`initial` gave NaN or infinity.").see(x, 0)
-        return _State(
-            x,
-            FiniteWatch(
-                f"A path blew up to NaN or infinity in step {{step}} of {len(self.costs)}. "
-                "Try more steps (`num_steps`), or check where the drift and the diffusion are defined."
-            ),
+        x = self._start.states(count, partial(noise, self._start.rows.new_zeros(count, *self.shape)))
+        start_watch = FiniteWatch("`initial` gave NaN or infinity.")
+        start_watch.see(x, 0)
+        watch = FiniteWatch(
+            f"A path blew up to NaN or infinity in step {{step}} of {len(self.costs)}. "
+            "Try more steps (`num_steps`), or check where the drift and the diffusion are defined."
         )
+        return _State(x, start_watch, watch, RoundingWatch(len(self.costs)))
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
-        x, t, dt = state.x, self._t[step], self._dt[step]
-        drift = _like("drift", self._drift(t, x), x)
-        sigma: Any = self._diffusion(t, x)
-        sigma = sigma.item() if isinstance(sigma, np.number) else sigma
-        if isinstance(sigma, int | float) or (isinstance(sigma, Tensor) and sigma.shape in ((), x.shape)):
-            shock = noise(x) * sigma
-        elif isinstance(sigma, Tensor) and sigma.shape[:-1] == x.shape:
-            shock = torch.einsum("n...m,nm->n...", sigma.to(x.dtype), noise(x, sigma.shape[-1:]))
+        x, start_watch, watch, rounding = state
+        time = self._times[step]
+        h = self._times[step + 1] - time
+        draw: Callable[..., Tensor] = partial(noise, x)
+        if self._midpoint:
+            draw = cache(draw)
+            middle = x + self._dynamics.increment(time, x, h / 2, math.sqrt(h) / 2, draw)
+            change = self._dynamics.increment(time + h / 2, middle, h, math.sqrt(h), draw)
         else:
-            raise ValueError(
-                f"`diffusion` must return a number, a tensor of shape {tuple(x.shape)} like x, or matrices "
-                f"of shape ({', '.join(map(str, x.shape))}, m); got {describe(sigma)}."
-            )
-        x = torch.add(x, drift, alpha=dt).add_(shock, alpha=math.sqrt(dt))
-        state.watch.see(x, step)
-        return _State(x, state.watch)
+            change = self._dynamics.increment(time, x, h, math.sqrt(h), draw)
+        if step in rounding.steps:
+            rounding.see(x, change)
+        # Added to x in one piece, a small drift survives rounding on average wherever the noise does.
+        x = change.add_(x).contiguous()
+        watch.see(x, step)
+        return _State(x, start_watch, watch, rounding)
 
     def fork(self, state: _State, index: Tensor) -> _State:
-        return _State(state.x[index], state.watch)
+        return state._replace(x=state.x[to_device(index, state.x.device)])
 
     def preview(self, state: _State) -> Tensor:
         return state.x
 
     def finish(self, state: _State) -> Tensor:
-        state.watch.check()
+        for watch in (state.start_watch, self._dynamics, state.watch, state.rounding):
+            watch.check()
         return state.x
 
     def fingerprint(self) -> dict[str, Any]:
-        x = trial_points(self.shape).to(self.dtype).to(self.device)
-        t = self._t[len(self._t) // 2]
-        with torch.no_grad():
-            return {
-                "times": tensor_digest(self.times),
-                "initial": sketch(self._initial if isinstance(self._initial, Tensor) else self._initial(x)),
-                "drift": sketch(torch.as_tensor(self._drift(t, x))),
-                "diffusion": sketch(torch.as_tensor(self._diffusion(t, x))),
-            }
+        keys = fingerprint(self._start, self._dynamics, self._functions, self.times)
+        return keys | {"solver": "midpoint" if self._midpoint else "euler"}
 
 
-def _like(name: str, value: Any, x: Tensor) -> Tensor:
-    if not isinstance(value, Tensor) or value.shape != x.shape:
-        raise ValueError(f"`{name}` must return a tensor of shape {tuple(x.shape)}, got {describe(value)}.")
-    return value.to(x.dtype)
-
-
-def _coefficients(drift: Any, diffusion: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    if diffusion is None and hasattr(drift, "f") and hasattr(drift, "g"):
-        one_of("noise_type", getattr(drift, "noise_type", None), ("diagonal", "scalar", "additive", "general"))
-        if getattr(drift, "sde_type", "ito") != "ito":
-            raise ValueError(f"Only Itô SDEs are solved, but `sde_type` is {drift.sde_type!r}.")
-        return drift.f, drift.g
-    for name, function in (("drift", drift), ("diffusion", diffusion)):
-        if not callable(function):
-            raise TypeError(f"`{name}` must be a function of (t, x), got {function!r}.")
-    return drift, diffusion
-
-
-def _time_grid(t0: float | None, t1: float | None, num_steps: int | None, times: Any) -> Tensor:
-    if times is None:
-        if t1 is None or num_steps is None:
-            raise TypeError("Give `t1` and `num_steps`, or `times`.")
-        first, last = real_number("t0", t0 or 0.0), real_number("t1", t1)
-        if last <= first:
-            raise ValueError(f"`t1` must be later than `t0`, got {last} and {first}.")
-        return torch.linspace(first, last, whole_number("num_steps", num_steps, most=10**7) + 1, dtype=torch.float64)
-    if any(value is not None for value in (t0, t1, num_steps)):
-        raise TypeError("`times` replaces `t0`, `t1` and `num_steps`; give one or the other.")
-    grid = torch.as_tensor(times, dtype=torch.float64, device="cpu")
-    if grid.ndim != 1 or len(grid) < 2 or not (grid.isfinite().all() and (grid.diff() > 0).all()):
-        raise ValueError("`times` must be a strictly increasing sequence of at least two finite numbers.")
-    return grid
+def _first_parameter(*coefficients: Any) -> Tensor | None:
+    owners = [getattr(coefficient, "__self__", coefficient) for coefficient in coefficients]
+    modules = [owner for owner in owners if isinstance(owner, torch.nn.Module)]
+    tensors = (tensor for module in modules for tensor in (*module.parameters(), *module.buffers()))
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)

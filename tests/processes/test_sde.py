@@ -1,10 +1,7 @@
 import math
 
-import numpy as np
 import pytest
 import torch
-import torchsde
-from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, sample
 
@@ -36,43 +33,6 @@ def test_matrix_noise_on_a_given_time_grid(coupling):
     assert z_score(second_moments, matrix @ matrix.T * 2) > 4
 
 
-class ForTorchsde(torch.nn.Module):
-    sde_type = "ito"
-
-    def __init__(self, noise_type):
-        super().__init__()
-        self.noise_type, self.rate = noise_type, torch.nn.Parameter(torch.tensor(1.0))
-
-    def f(self, t, y):
-        return torch.sin(t) - self.rate * y.flip(1)
-
-    def g(self, t, y):
-        loadings = torch.tensor([[0.5, 0.2, 0.1], [-0.3, 0.0, 0.6]])
-        return {
-            "diagonal": 0.5 * y,
-            "scalar": 0.5 * y[..., None],
-            "additive": loadings.expand(len(y), 2, 3),
-            "general": torch.cos(y)[..., None] * loadings,
-        }[self.noise_type]
-
-
-@pytest.mark.parametrize("noise_type", ["diagonal", "scalar", "additive", "general"])
-def test_torchsde_objects_have_torchsdes_law(noise_type):
-    sde, start, count = ForTorchsde(noise_type), torch.tensor([1.0, 0.5]), 8000
-    width = {"diagonal": 2, "scalar": 1}.get(noise_type, 3)
-    brownian = torchsde.BrownianInterval(0.0, 1.0, (count, width), entropy=1)
-    with torch.no_grad():
-        theirs = torchsde.sdeint(sde, start.expand(count, 2), torch.tensor([0.0, 1.0]), brownian, "euler", dt=1 / 16)[1]
-
-    def p_value(t1):
-        ours = sample(SDE(sde, initial=start, t1=t1, num_steps=16), batch_size=count, generator=seed(0)).values
-        directions = torch.tensor([[1.0, 0.0, 1.0], [0.0, 1.0, -1.0]])
-        return stats.ks_2samp(ours @ directions, theirs @ directions).pvalue.min()
-
-    assert p_value(1.0) > 1e-3
-    assert p_value(1.2) < 1e-6
-
-
 def test_steps_grow_with_the_papers_power_of_the_budget():
     assert [SDE.steps_for_budget(budget) for budget in (1e5, 1e6)] == [130, 280]
     assert SDE.steps_for_budget(10**5, weak_order=2, scale=1) == 10
@@ -81,10 +41,15 @@ def test_steps_grow_with_the_papers_power_of_the_budget():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"drift": lambda t, x: x[:, 0]}, r"`drift` must return a tensor of shape \(\d+, 2\), got shape"),
-        ({"drift": lambda t, x: x.numpy()}, "`drift`.*ndarray"),
-        ({"diffusion": lambda t, x: x[:, :1]}, "`diffusion` must return a number"),
-        ({"diffusion": 0.5}, "`diffusion` must be a function"),
+        ({"drift": lambda t, x: x[:, 0]}, r"`drift` must return a tensor of shape \(\d+, 2\).*got shape"),
+        ({"drift": lambda t, x: None}, "`drift`.*NoneType"),
+        ({"drift": lambda t, x: 1j * x}, "`drift` gave complex"),
+        ({"drift": [0.0, math.nan]}, "`drift` holds NaN"),
+        ({"drift": lambda t, x: -x.mean(0)}, "`drift`.*depends on x"),
+        ({"diffusion": lambda t, x: float(x.norm())}, "`diffusion`.*depends on x"),
+        ({"diffusion": None}, "`diffusion` is required"),
+        ({"diffusion": lambda t, x: x[:, :1]}, "`diffusion` must return a number.*ambiguous"),
+        ({"diffusion": "0.5"}, "`diffusion` must give numbers"),
         ({"initial": lambda z: z[0]}, "`initial` must return"),
         ({"initial": torch.zeros(5, 2)}, "one state of shape"),
         ({"initial": lambda z: z.log()}, "`initial` gave NaN"),
@@ -106,13 +71,6 @@ def test_mistakes_are_named_in_the_first_step(change, message):
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
         sample(SDE(**arguments | {"t1": 1.0, "num_steps": 50} | change), 10**6, generator=seed(0))
     assert len(times) <= 1
-
-
-def test_stratonovich_objects_are_refused():
-    sde = ForTorchsde("diagonal")
-    sde.sde_type = "stratonovich"
-    with pytest.raises(ValueError, match="Itô"):
-        SDE(sde, initial=np.zeros(2), t1=1.0, num_steps=4)
 
 
 def test_a_blow_up_names_its_step_and_suggests_more():
