@@ -13,6 +13,7 @@ from typing import Any, NoReturn, Protocol
 import torch
 from torch import Tensor
 
+from ..basics.transfers import without_autocast
 from .user_functions import Guarded, as_tensor_like
 
 Shape = tuple[int, ...]
@@ -61,13 +62,10 @@ class Coefficients:
 
 def matrix_product(matrices: Tensor, z: Tensor, x: Tensor) -> Tensor:
     """Σₖ matrices[..., k]·z[:, k] in the shape of x, for one matrix or one for each particle."""
-    kind = x.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        with torch.autocast(kind, enabled=False):
-            return matrix_product(matrices, z, x)
     stack = matrices.reshape(-1, x.numel() // x.shape[0], z.shape[1])
     is_shared = stack.shape[0] == 1 or stack.stride(0) == 0
-    return (z @ stack[0].T if is_shared else torch.bmm(stack, z.unsqueeze(2))).view_as(x)
+    with without_autocast(x.device):
+        return (z @ stack[0].T if is_shared else torch.bmm(stack, z.unsqueeze(2))).view_as(x)
 
 
 class _Coefficient:
@@ -91,7 +89,7 @@ class _Coefficient:
         # Numbers stay on the host, unless they could overflow as an argument of a float32 kernel.
         is_number = isinstance(value, (int, float)) and abs(value) < 1e20
         value = float(value) if is_number else as_tensor_like(self._name, value, x)
-        key = ((), 0) if is_number else (value.shape, x.shape[0])
+        key = ((), 0) if isinstance(value, float) else (value.shape, x.shape[0])
         if key not in self._readings:
             # A copy, since the function may return a buffer of its own and `_read` may call it again.
             first = as_tensor_like(self._name, value, x).clone()

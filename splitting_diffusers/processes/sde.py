@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..basics.checks import real_number, whole_number
+from ..basics.transfers import to_device
 from .coefficients import Coefficients, Dynamics
 from .finite import FiniteWatch
 from .precision import RoundingWatch, time_grid, warn_if_times_blur
@@ -17,7 +18,6 @@ from .protocol import Noise
 from .sde_fingerprint import fingerprint
 from .starts import Start
 from .torchsde_objects import TorchsdeObject, is_torchsde_object
-from .user_functions import to_device
 
 Values = Tensor | ArrayLike
 

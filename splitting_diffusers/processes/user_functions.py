@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..basics.checks import describe
+from ..basics.transfers import to_device
 
 
 class Guarded:
@@ -57,11 +58,6 @@ def real_tensor(name: str, value: Any) -> Tensor:
     if value.is_complex():
         raise TypeError(f"`{name}` gave complex numbers. Make their real and imaginary parts two coordinates.")
     return value.detach() if value.requires_grad else value
-
-
-def to_device(tensor: Tensor, device: torch.device) -> Tensor:
-    # Only a copy from the host may go ahead without waiting: one to the host would be read before it is done.
-    return tensor if tensor.device == device else tensor.to(device, non_blocking=tensor.device.type == "cpu")
 
 
 def _holds_tensor(value: Any) -> bool:
