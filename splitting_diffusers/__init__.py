@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .allocation.allocation import Allocation
     from .bundled import demo_digit_classifier, demo_model_path
+    from .diffusion.denoising import Denoising
     from .pipeline import SplittingPipeline, SplittingPipelineOutput
     from .processes.protocol import Noise, Process
     from .processes.sde import SDE
     from .run.api import fit, sample, stream
+    from .samples.ensembles import Ensembles
     from .samples.estimate import Estimate
     from .samples.weighted import WeightedSamples
 
@@ -21,6 +23,8 @@ __version__ = "0.1.0"
 __all__ = [
     "SDE",
     "Allocation",
+    "Denoising",
+    "Ensembles",
     "Estimate",
     "Noise",
     "Process",
@@ -38,10 +42,12 @@ __all__ = [
 _HOMES = {
     "allocation.allocation": ("Allocation",),
     "bundled": ("demo_digit_classifier", "demo_model_path"),
+    "diffusion.denoising": ("Denoising",),
     "pipeline": ("SplittingPipeline", "SplittingPipelineOutput"),
     "processes.protocol": ("Noise", "Process"),
     "processes.sde": ("SDE",),
     "run.api": ("fit", "sample", "stream"),
+    "samples.ensembles": ("Ensembles",),
     "samples.estimate": ("Estimate",),
     "samples.weighted": ("WeightedSamples",),
 }

@@ -121,7 +121,7 @@ class Allocation:
         return hub.push(
             repo_id,
             self.save_pretrained,
-            summary.model_card(self, repo_id, base_model),
+            summary.model_card(repr(self), self.settings, self.fitted_for, repo_id, base_model),
             commit_message=commit_message or "Upload allocation",
             private=private,
             token=token,
@@ -130,7 +130,9 @@ class Allocation:
         )
 
     def __repr__(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text(
+            self.num_steps, self.split_steps, self.profile, self.coupled_profile, self.predicted_gain
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Allocation):

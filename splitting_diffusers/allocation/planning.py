@@ -6,7 +6,7 @@ import numpy as np
 
 from ..processes.checked import CheckedProcess
 from ..tree.couplings import RANKED
-from ..tree.plan import Grouping, Plan, Stage, Stand, Tree, weighed_by_cost
+from ..tree.plan import Grouping, LikeTrees, Plan, Stage, Tree, weighed_by_cost
 from .allocation import Allocation
 from .dyadic import affordable_shares, dyadic_trees, root_counts
 
@@ -77,7 +77,7 @@ def plan_for_leaves(
             counts.append((tree, left // tree.leaves))
         left, tree = left % tree.leaves, Tree(tree.doublings[1:])
     cost = sum(roots * tree.cost(checked.remaining) for tree, roots in counts)
-    return Plan(tuple(Stand(tree, roots, cost / leaves) for tree, roots in counts), Stage.TREES, coupling, grouping)
+    return Plan(tuple(LikeTrees(tree, roots, cost / leaves) for tree, roots in counts), Stage.TREES, coupling, grouping)
 
 
 def _max_leaves(grouping: Grouping) -> int:

@@ -2,24 +2,24 @@
 
 import json
 import re
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .allocation import Allocation
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 CARD_TAG = "splitting-diffusers-allocation"
 
 
-def as_text(allocation: "Allocation") -> str:
-    gain, plain, coupled = allocation.predicted_gain, allocation.profile, allocation.coupled_profile
-    lines = [f"Allocation over {allocation.num_steps} steps"]
+def as_text(
+    num_steps: int, split_steps: Sequence[int], plain: Sequence[float], coupled: Sequence[float], gain: float | None
+) -> str:
+    """`plain` and `coupled` are the two profiles."""
+    lines = [f"Allocation over {num_steps} steps"]
     if gain is None:
         lines.append("  predicted gain: unknown without a pilot")
     else:
         lines.append(f"  predicted gain: {gain:.1%} less error from splitting alone, pilot not charged")
     rows = [
         f"  {step:>6}  {plain[i + 1] / plain[i]:>17.3f}  {coupled[i + 1] / coupled[i]:>13.3f}"
-        for i, step in enumerate(allocation.split_steps)
+        for i, step in enumerate(split_steps)
         if max(plain[i + 1] / plain[i], coupled[i + 1] / coupled[i]) > 1.0005
     ]
     if not rows:
@@ -28,9 +28,11 @@ def as_text(allocation: "Allocation") -> str:
     return "\n".join([*lines, *header, *rows, f"  leaves  {plain[-1]:>17.1f}  {coupled[-1]:>13.1f}"])
 
 
-def model_card(allocation: "Allocation", repo_id: str, base_model: str | None) -> str:
+def model_card(
+    text: str, settings: Mapping[str, Any], fitted_for: Mapping[str, Any], repo_id: str, base_model: str | None
+) -> str:
     """Markdown in which everything that a user wrote stays inside a code block or a quoted YAML string."""
-    base_model = base_model or allocation.fitted_for.get("model_id")
+    base_model = base_model or fitted_for.get("model_id")
     metadata = ["library_name: diffusers", f"tags: [{CARD_TAG}]"]
     if base_model:
         metadata.append(f"base_model: {json.dumps(str(base_model))}")
@@ -39,7 +41,7 @@ def model_card(allocation: "Allocation", repo_id: str, base_model: str | None) -
         f"pipe = SplittingPipeline.from_pretrained({base_model or 'the-model'!r}, allocation={repo_id!r})\n"
         "samples = pipe(budget=50_000).samples"
     )
-    details = json.dumps({"settings": allocation.settings, "fitted_for": allocation.fitted_for}, indent=2)
+    details = json.dumps({"settings": settings, "fitted_for": fitted_for}, indent=2)
     sections = [
         "\n".join(["---", *metadata, "---"]),
         "# A splitting-diffusers allocation",
@@ -47,7 +49,7 @@ def model_card(allocation: "Allocation", repo_id: str, base_model: str | None) -
         "It holds no model weights and does not change what the model draws.",
         _code_block(usage, "python"),
         "## Split factors and predicted gain",
-        _code_block(as_text(allocation), "text"),
+        _code_block(text, "text"),
         "## Settings",
         _code_block(details, "json"),
     ]

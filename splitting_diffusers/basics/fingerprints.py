@@ -54,3 +54,15 @@ def _agree(old: Any, new: Any, tolerance: float) -> bool:
 
 def _is_measurement(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, float) for entry in value)
+
+
+def nearly_equal(old: torch.Tensor, new: torch.Tensor) -> bool:
+    """Whether two results of one function differ by no more than another device or batch size would explain."""
+    if old.shape != new.shape:
+        return False
+    # Accelerators multiply float32 matrices with ten bits of precision, and 16-bit types have no more.
+    tolerance = {8: 1e-9, 4: 1e-3}.get(min(old.element_size(), new.element_size()), 3e-2)
+    if not old.is_floating_point():
+        return torch.equal(old.cpu(), new.cpu())
+    old, new = old.cpu().double(), new.cpu().double()
+    return bool((old - new).norm() <= tolerance * old.norm())

@@ -1,8 +1,9 @@
 """A pilot: which trees it grows, what it keeps of them, and how that becomes a variance table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import groupby, islice
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..basics.checks import one_of, whole_number
 from ..processes.checked import CheckedProcess
-from ..tree.plan import Grouping, Plan, Stage, Tree, random_stream, weighed_by_cost
+from ..tree.plan import Group, Grouping, Plan, Stage, Tree, child_seed, random_stream, weighed_by_cost
 from .regression import FOLDS, preview_spread, regression_table
 from .siblings import Siblings, sibling_trees
 from .splits import Splits, split_steps
@@ -23,9 +24,15 @@ _MAX_COORDINATES = 4096
 _MAX_RECORDED_VALUES = 2**25
 
 
+# More conditions would teach little more, and each takes a fit of its own.
+_MAX_CONDITIONS = 8
+
+Objective = Literal["ks", "mmd"]
+
+
 @dataclass(frozen=True)
 class PilotSettings:
-    objective: str = "ks"
+    objective: Objective = "ks"
     splits: Splits = "auto"
     num_queries: int = 256
 
@@ -41,8 +48,23 @@ class Evidence(NamedTuple):
     spread: np.ndarray
 
 
+class Record(NamedTuple):
+    """What is kept of one of a pilot's groups: (leaves, previews + 1, coordinates)."""
+
+    condition: int
+    number: int
+    values: Tensor | None
+
+
+def pilot_conditions(checked: CheckedProcess, budget: int, most_each: int | None = None) -> tuple[int, ...]:
+    """The conditions that share a pilot's `budget`, spread over the list. Each pays `most_each` or less, if it can."""
+    wanted = max(_MAX_CONDITIONS, -(-budget // (most_each or budget)))
+    count = max(1, min(checked.num_conditions, wanted, budget // (MIN_PATHS * checked.path_cost)))
+    return tuple(int((position + 0.5) * checked.num_conditions / count) for position in range(count))
+
+
 class Pilot:
-    """The pilot of one of `shared_by` conditions that divide `budget` among them.
+    """A pilot whose `conditions` divide `budget` among them. `plan` and `cost` are those of each.
 
     `discount` is the weight of its samples in a run, relative to their share of the budget.
     """
@@ -53,15 +75,16 @@ class Pilot:
         settings: PilotSettings,
         budget: int,
         grouping: Grouping,
-        shared_by: int = 1,
+        conditions: Sequence[int] = (0,),
         discount: float = 1.0,
     ) -> None:
-        if budget < (least := shared_by * MIN_PATHS * checked.path_cost):
+        if budget < (least := len(conditions) * MIN_PATHS * checked.path_cost):
             raise ValueError(
-                f"The `pilot_budget` is too small: a pilot needs {MIN_PATHS} whole paths for each distribution. "
+                f"The `pilot_budget` is too small: a pilot needs {MIN_PATHS} whole paths. "
                 f"The smallest that works is {least}."
             )
-        budget //= shared_by
+        budget //= len(conditions)
+        self.conditions = tuple(conditions)
         self.settings, self._num_steps = settings, checked.num_steps
         self.split_steps = split_steps(settings.splits, checked)
         if settings.objective == "ks":
@@ -71,15 +94,21 @@ class Pilot:
             counts = sibling_trees(self.split_steps, checked.remaining, budget)
             self.preview_steps = set()
         self.cost = sum(roots * tree.cost(checked.remaining) for tree, roots in counts.items())
-        stands = weighed_by_cost(counts.items(), checked.remaining, discount * self.cost)
+        kinds = weighed_by_cost(counts.items(), checked.remaining, discount * self.cost)
         # Independent paths lose nothing in small groups, and more groups keep more processes busy.
-        self.plan = Plan(stands, Stage.PILOT, "independent", replace(grouping, num_groups=max(8, grouping.num_groups)))
-        per_coordinate = self.plan.leaves * (len(self.preview_steps) + 1)
+        self.plan = Plan(kinds, Stage.PILOT, "independent", replace(grouping, num_groups=max(8, grouping.num_groups)))
+        per_coordinate = len(conditions) * self.plan.leaves * (len(self.preview_steps) + 1)
         self._max_coordinates = int(np.clip(_MAX_RECORDED_VALUES // per_coordinate, 1, _MAX_COORDINATES))
 
     def fingerprint(self) -> dict[str, Any]:
         settings = self.settings
-        return {"pilot": [self.cost, settings.objective, settings.num_queries], "splits": self.split_steps.tolist()}
+        return {
+            "pilot": [self.cost, self.conditions, settings.objective, settings.num_queries],
+            "splits": self.split_steps.tolist(),
+        }
+
+    def groups(self) -> Iterator[Group]:
+        return (group for condition in self.conditions for group in self.plan.groups(condition))
 
     def record(self, values: Tensor, seed: int) -> Tensor:
         """What is kept of a batch of previews or samples: (rows, coordinates) on the CPU."""
@@ -89,8 +118,15 @@ class Pilot:
             flat = flat[:, torch.from_numpy(kept)]
         return flat.to("cpu", torch.float64 if flat.dtype == torch.float64 else torch.float32, copy=True)
 
-    def evidence(self, records: Sequence[Tensor], seed: int) -> Evidence:
-        """From each group's records, (leaves, previews + 1, coordinates)."""
+    def evidence(self, records: Sequence[Record], seed: int) -> Evidence:
+        """From all the groups' records, in order. Each condition adds its own queries."""
+        found = [
+            self._evidence([record.values for record in own if record.values is not None], child_seed(seed, condition))
+            for condition, own in islice(groupby(records, key=lambda record: record.condition), _MAX_CONDITIONS)
+        ]
+        return Evidence(np.concatenate([each.variance for each in found]), np.sum([each.spread for each in found], 0))
+
+    def _evidence(self, records: Sequence[Tensor], seed: int) -> Evidence:
         rng = random_stream(seed, Stage.FIT)
         joined = torch.cat(list(records))
         mean, scales = joined[:, -1].mean(0), joined[:, -1].std(0)
@@ -102,8 +138,8 @@ class Pilot:
             joined.clamp_(-10, 10)
             variance, spread = regression_table(joined, self.settings.num_queries, rng), preview_spread(joined, scales)
         else:
-            stands = [stand for index in range(self.plan.num_groups) for stand in self.plan.group(index).stands]
-            trees = [stand.tree for stand in stands for _ in range(stand.roots)]
+            kinds = [kind for group in self.plan.groups() for kind in group.kinds]
+            trees = [kind.tree for kind in kinds for _ in range(kind.roots)]
             siblings = Siblings(trees, self.split_steps, self._num_steps)
             variance, spread = siblings.kernel_variance(joined[:, 0], rng)[None], siblings.spread(joined[:, 0] * scales)
         return Evidence(variance, spread)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,21 @@ import torch
 from torch import Tensor
 
 from ..basics.checks import describe, whole_number
-from ..basics.features import Features, apply_features
 from ..basics.fingerprints import digest
-from .protocol import Process
+from .conditional import ConditionalProcess
+from .protocol import Noise, Process
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
 
 
 class CheckedProcess:
+    """
+    Attributes:
+        remaining: `remaining[s]` is what a particle made at step s costs until the end.
+        splittable: The steps before which a split makes clones that part.
+        model: The process, if it is one of the package's own models.
+    """
+
     def __init__(self, process: Process[Any]) -> None:
         if missing := [name for name in _REQUIRED if not hasattr(process, name)]:
             raise TypeError(
@@ -24,6 +32,9 @@ class CheckedProcess:
                 "Wrap a drift and a diffusion, or a torchsde object, in `SDE`."
             )
         self.process = process
+        self.model: ConditionalProcess | None = process if isinstance(process, ConditionalProcess) else None
+        self.num_conditions = 1 if self.model is None else self.model.num_conditions
+        self.gives_list = self.model is not None and self.model.gives_list
         self.shape = tuple(whole_number("shape", size) for size in process.shape)
         self.dimension = math.prod(self.shape)
         self.costs = np.array([whole_number("costs", c, least=0) for c in np.asarray(process.costs).tolist()], int)
@@ -31,7 +42,6 @@ class CheckedProcess:
             raise ValueError("`costs` needs at least one step that costs something.")
         self.num_steps = len(self.costs)
         self.path_cost = int(self.costs.sum())
-        # remaining[s] is what a particle made at step s costs until the end.
         self.remaining = np.append(np.cumsum(self.costs[::-1])[::-1], 0)
         random = np.asarray(getattr(process, "random_steps", [True] * self.num_steps), dtype=bool)
         if random.shape != self.costs.shape:
@@ -51,30 +61,36 @@ class CheckedProcess:
     def segment_costs(self, split_steps: np.ndarray) -> np.ndarray:
         return -np.diff(self.remaining[[0, *split_steps, self.num_steps]])
 
-    def finish(self, state: Any, count: int, features: Features | None) -> Tensor:
+    def start(self, conditions: np.ndarray, noise: Noise) -> Any:
+        """The start state of one particle for each entry of `conditions`."""
+        if self.model is None:
+            return self.process.start(len(conditions), noise)
+        return self.model.start_under(torch.from_numpy(conditions), noise)
+
+    def finish(self, state: Any, count: int) -> Tensor:
         values = self._shaped("finish", self.process.finish(state), count)
         if not values.isfinite().all():
             raise FloatingPointError(f"The samples hold NaN or infinity after the last step, {self.num_steps - 1}.")
-        values = apply_features(features, values)
-        if features is not None and not values.isfinite().all():
-            raise FloatingPointError("`features` returned NaN or infinity for a finished sample.")
         return values
 
-    def preview(self, state: Any, count: int, features: Features | None) -> Tensor:
+    def preview(self, state: Any, count: int) -> Tensor:
         name = "preview" if hasattr(self.process, "preview") else "finish"
-        # A copy, because features that work in place must not move the particles.
-        return apply_features(features, self._shaped(name, getattr(self.process, name)(state), count).clone())
+        return self._shaped(name, getattr(self.process, name)(state), count)
 
     def identity(self) -> dict[str, Any]:
         """What an allocation records of the process that it was fitted for."""
-        own = getattr(self.process, "_identity", {"process": type(self.process).__name__})
+        own = {"process": type(self.process).__name__} if self.model is None else self.model.identity()
         return {"shape": list(self.shape), **own}
 
+    @cached_property
     def fingerprint(self) -> dict[str, Any]:
-        """What must not change for a run to resume."""
+        """What must not change for a run to resume, whatever the condition."""
         own = self.process.fingerprint() if hasattr(self.process, "fingerprint") else {}
         steps = digest([self.costs.tolist(), self.splittable.tolist()])
         return {"shape": list(self.shape), "dtype": str(self.dtype), "steps": steps, **json.loads(json.dumps(own))}
+
+    def condition_fingerprint(self, condition: int) -> dict[str, Any]:
+        return {} if self.model is None else json.loads(json.dumps(self.model.condition_fingerprint(condition)))
 
     def _shaped(self, name: str, values: Any, count: int) -> Tensor:
         if not isinstance(values, Tensor) or values.shape != (count, *self.shape):

@@ -1,72 +1,79 @@
 """Running a pilot and turning it into an allocation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-
-import numpy as np
-from torch import Tensor
+from itertools import islice
 
 from ..allocation.allocation import Allocation
 from ..allocation.coupled import coupled_profile
-from ..pilot.design import Pilot
+from ..pilot.design import Pilot, PilotSettings, Record, pilot_conditions
 from ..processes.checked import CheckedProcess
-from .options import Generators, Options, check_generators, draw_seed
-from .runner import Runner
+from ..tree.plan import Group
+from .growing import Grower
+from .identity import all_conditions
+from .method import default_grouping
+from .progress import MakeBar, nfe_bar
+from .request import Request
+from .seeds import check_generators, draw_seed
 from .workers import Workers
 
-Records = list[tuple[int, Tensor | None]]
 
-
-def fit_allocation(
-    processes: Sequence[CheckedProcess], options: Options, generator: Generators, spend: Callable[[int], None]
-) -> Allocation:
-    """One allocation for all `processes`, which differ only in their conditioning and share the pilot budget."""
-    first = processes[0]
-    if options.pilot_budget is None:
+def fit_allocation(checked: CheckedProcess, request: Request, make_bar: MakeBar | None) -> Allocation:
+    """One allocation for all the conditions of the process."""
+    if request.pilot_budget is None:
         raise TypeError("`pilot_budget` is required: the NFE to spend on the pilot.")
-    check_generators(generator)
-    if not first.can_split:
-        flat = Allocation.from_variance([[0.0]], split_steps=(), num_steps=first.num_steps)
-        return replace(flat, fitted_for=first.identity())
-    grouping = options.grouping(first, options.pilot_budget // first.path_cost)
-    pilot = Pilot(first, options.pilot, options.pilot_budget, grouping, shared_by=len(processes))
-    workers = Workers.join(options.distributed)
-    workers.check_agreement(lambda: first.fingerprint() | pilot.fingerprint() | {"distributions": len(processes)})
-    runs = []
-    for checked in processes:
-        seed = draw_seed(generator)
-        runner = Runner(checked, workers.gather([seed])[0], options.features, workers, spend)
-        runs.append((runner, [(harvest.number, harvest.record) for harvest in runner.run(pilot.plan, pilot)]))
-    return solve(pilot, runs)
+    check_generators(request.generator)
+    if not checked.can_split:
+        flat = Allocation.from_variance([[0.0]], split_steps=(), num_steps=checked.num_steps)
+        return replace(flat, fitted_for=checked.identity())
+    conditions = pilot_conditions(checked, request.pilot_budget)
+    grouping = default_grouping(checked, request, request.pilot_budget // checked.path_cost)
+    pilot = Pilot(checked, request.pilot or PilotSettings(), request.pilot_budget, grouping, conditions)
+    workers = Workers.join(request.distributed)
+    workers.check_agreement(lambda: checked.fingerprint | all_conditions(checked) | pilot.fingerprint())
+    seed = workers.gather([draw_seed(request.generator)])[0]
+    with nfe_bar(make_bar, request.pilot_budget, workers) as spend:
+        grower = Grower(checked, request, seed, spend)
+        finished = grower.finished(pilot.plan, share_of(pilot.groups(), workers), pilot)
+        records = [Record(group.condition, group.number, group.record) for group in finished]
+    check_same_functions(grower, workers)
+    return solve(pilot, grower, workers, records)
 
 
-def solve(pilot: Pilot, runs: Iterable[tuple[Runner, Records]]) -> Allocation:
+def share_of(groups: Iterable[Group], workers: Workers) -> Iterator[Group]:
+    return islice(groups, workers.rank, None, workers.count)
+
+
+def check_same_functions(grower: Grower, workers: Workers) -> None:
+    """Refuse processes whose `features` or network give something else than the first one's."""
+    if workers.count > 1:
+        witness = workers.once(lambda: grower.witness)
+        changed = witness.differences(grower.checked, grower.request) if workers.rank else []
+        workers.check_agreement(lambda: {name: name in changed for name in ("network", "features")})
+
+
+def solve(pilot: Pilot, grower: Grower, workers: Workers, own: list[Record]) -> Allocation:
     """Gather the pilot's records from all processes, and fit once."""
-    gathered = [(runner, sorted(runner.workers.gather(own), key=lambda pair: pair[0])) for runner, own in runs]
-    first = gathered[0][0]
+    records = sorted(workers.gather(own), key=lambda record: record[:2])
+    checked = grower.checked
 
     def allocation() -> Allocation:
-        found = [
-            pilot.evidence([record for _, record in records if record is not None], runner.seed)
-            for runner, records in gathered
-        ]
-        variance, spread = np.concatenate([e.variance for e in found]), np.sum([e.spread for e in found], axis=0)
-        checked, costs = first.checked, first.checked.segment_costs(pilot.split_steps)
+        variance, spread = pilot.evidence(records, grower.seed)
+        costs = checked.segment_costs(pilot.split_steps)
         solved = Allocation.from_variance(
             variance, split_steps=pilot.split_steps.tolist(), num_steps=checked.num_steps, costs=costs.tolist()
         )
+        objective = pilot.settings.objective
         return replace(
             solved,
-            coupled_profile=tuple(
-                coupled_profile(variance, costs, checked.dimension, spread, pilot.settings.objective)
-            ),
+            coupled_profile=tuple(coupled_profile(variance, costs, checked.dimension, spread, objective)),
             settings={
-                "objective": pilot.settings.objective,
-                "features": first.features is not None,
-                "pilot_nfe": pilot.cost * len(gathered),
-                "pilot_roots": pilot.plan.roots * len(gathered),
+                "objective": objective,
+                "features": grower.request.features is not None,
+                "pilot_nfe": pilot.cost * len(pilot.conditions),
+                "pilot_roots": pilot.plan.roots * len(pilot.conditions),
             },
             fitted_for=checked.identity(),
         )
 
-    return first.workers.once(allocation)
+    return workers.once(allocation)

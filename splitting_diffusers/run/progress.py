@@ -6,11 +6,14 @@ from typing import Any
 
 from .workers import Workers
 
+Spend = Callable[[int], None]
+# Makes a tqdm bar, given `total`.
+MakeBar = Callable[..., Any]
+
 
 @contextmanager
-def nfe_bar(make_bar: Callable[..., Any] | None, total: int, distributed: bool) -> Iterator[Callable[[int], None]]:
+def nfe_bar(make_bar: MakeBar | None, total: int, workers: Workers) -> Iterator[Spend]:
     """Yields the function to call with each cost. The first process draws the bar, from its own share."""
-    workers = Workers.join(distributed)
     if make_bar is None or workers.rank:
         yield lambda cost: None
         return

@@ -1,47 +1,19 @@
-"""Growing groups of trees as one batch."""
+"""Growing groups of trees as one batch. The groups that advance together are a *wave*."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..processes.checked import CheckedProcess
-from .couplings import COUPLINGS, RANKED, START_COUPLINGS, Streams
-from .plan import Group, Plan, random_stream
+from .branching import Branching, Doublings
+from .plan import Group, Plan, child_seed, random_stream
+from .wave_noise import WaveNoise
 
 # A wave has room for the leaves of this many batches, so that its roots fill one, but within these numbers of groups.
 _WAVE_BATCHES = 32
 _WAVE_GROUPS = (4, 32)
-
-
-class _WaveNoise:
-    """The `Noise` of several groups whose particles lie one group after another in the batch."""
-
-    def __init__(self, coupling: str, streams: Streams, sizes: np.ndarray, at_start: bool = False) -> None:
-        self.ranked = coupling in RANKED
-        self._coupling, self._count = (START_COUPLINGS if at_start else COUPLINGS)[coupling], int(sizes.sum())
-        # Neighbouring groups of one size are coupled in a single call.
-        runs = groupby(zip(sizes.tolist(), streams, strict=True), key=lambda pair: pair[0])
-        self._blocks = [(size, [stream for _, stream in run]) for size, run in runs]
-
-    def __call__(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
-        if like.shape[:1] != (self._count,) or not like.is_floating_point():
-            raise ValueError(
-                f"`noise` needs a floating-point tensor with a row for each of the {self._count} particles, "
-                f"got {like.dtype} of shape {tuple(like.shape)}."
-            )
-        shape = like.shape[1:] if shape is None else shape
-        flat = like.reshape(self._count, -1).to(torch.promote_types(like.dtype, torch.float32))
-        keys = flat.split([size * len(streams) for size, streams in self._blocks])
-        draws = [
-            self._coupling(block.reshape(len(streams), size, -1), math.prod(shape), streams).flatten(0, 1)
-            for block, (size, streams) in zip(keys, self._blocks, strict=True)
-        ]
-        return (draws[0] if len(draws) == 1 else torch.cat(draws)).reshape(self._count, *shape).to(like.dtype)
 
 
 def waves(groups: Iterable[Group], batch_size: int, group_size: int) -> Iterator[list[Group]]:
@@ -72,32 +44,27 @@ def grow(
     seed: int,
     spend: Callable[[int], None],
     watch: Callable[[int, Any], None] | None = None,
+    branching: Branching | None = None,
 ) -> Any:
-    """The last state of the wave's leaves, ordered by group, stand and root, with siblings side by side.
+    """The last state of the wave's leaves, one group after another.
 
-    `spend(cost)` is called after each step, and `watch(step, state)` before it and before its split.
+    Args:
+        spend: Called with the cost of each step.
+        watch: Called with the step and the state, before each step and before its split.
+        branching: Who splits when. Default: as the groups' trees say.
     """
-    process, coupling = checked.process, plan.coupling
-    streams = [random_stream(seed, plan.stage, group.index) for group in wave]
-    stands = [stand for group in wave for stand in group.stands]
-    first_stands = np.cumsum([0, *(len(group.stands) for group in wave[:-1])])
-    factors: dict[int, np.ndarray] = {}
-    for position, stand in enumerate(stands):
-        for step in stand.tree.doublings:
-            factors.setdefault(step, np.ones(len(stands), int))[position] *= 2
-
-    counts = np.array([stand.roots for stand in stands])
-    roots, total = np.add.reduceat(counts, first_stands), int(counts.sum())
-    state = process.start(total, _WaveNoise(coupling, streams, roots, at_start=True))
-    noise = _WaveNoise(coupling, streams, roots)
+    process, branching = checked.process, branching or Doublings(wave)
+    streams = [random_stream(child_seed(seed, group.condition), plan.stage, group.index) for group in wave]
+    sizes = np.array([group.roots for group in wave])
+    conditions = np.repeat(np.array([group.condition for group in wave], np.int64), sizes)
+    state = checked.start(conditions, WaveNoise(plan.coupling, streams, sizes, at_start=True))
+    noise = WaveNoise(plan.coupling, streams, sizes)
     for step, cost in enumerate(checked.costs.tolist()):
         if watch is not None:
             watch(step, state)
-        if step in factors:
-            parents = np.repeat(np.arange(total), np.repeat(factors[step], counts))
-            state = process.fork(state, torch.from_numpy(parents))
-            counts, total = counts * factors[step], len(parents)
-            noise = _WaveNoise(coupling, streams, np.add.reduceat(counts, first_stands))
+        if (fork := branching(step, state)) is not None:
+            state, sizes = process.fork(state, torch.from_numpy(fork.parents)), fork.sizes
+            noise = WaveNoise(plan.coupling, streams, sizes)
         state = process.advance(state, step, noise)
-        spend(cost * total)
+        spend(cost * int(sizes.sum()))
     return state

@@ -1,6 +1,10 @@
-"""Plans: which trees to grow, and how they are dealt into independent groups."""
+"""Plans: which trees to grow, and how they are dealt into independent groups.
 
-from collections.abc import Iterable
+A tree starts as one particle, its *root*, and ends as its *leaves*, which are the samples. A leaf's *mass* is its
+weight before the weights of a run are scaled to sum to one.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -18,6 +22,13 @@ class Stage(IntEnum):
 def random_stream(seed: int, stage: Stage, index: int = 0) -> np.random.Generator:
     # NumPy's generator takes all the bits of a seed. Torch's takes 32 on the CPU, so many groups would collide.
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stage), index)))
+
+
+def child_seed(seed: int, *place: int) -> int:
+    """An independent seed for each `place`, such as a condition's number. Place zero keeps `seed`."""
+    if not any(place):
+        return seed
+    return int(np.random.SeedSequence([seed, len(place), *place]).generate_state(1, np.uint64)[0] >> 11)
 
 
 @dataclass(frozen=True)
@@ -40,8 +51,8 @@ class Tree:
 
 
 @dataclass(frozen=True)
-class Stand:
-    """A number of trees of one shape. Each leaf weighs `leaf_mass`, in proportion to the rest of the run."""
+class LikeTrees:
+    """As many trees of one shape as there are `roots`."""
 
     tree: Tree
     roots: int
@@ -54,37 +65,46 @@ class Stand:
 
 @dataclass(frozen=True)
 class Forest:
-    stands: tuple[Stand, ...]
+    """Trees of several shapes."""
+
+    kinds: tuple[LikeTrees, ...]
 
     @property
     def roots(self) -> int:
-        return sum(stand.roots for stand in self.stands)
+        return sum(kind.roots for kind in self.kinds)
 
     @property
     def leaves(self) -> int:
-        return sum(stand.leaves for stand in self.stands)
+        return sum(kind.leaves for kind in self.kinds)
 
     def cost(self, remaining: np.ndarray) -> int:
-        return sum(stand.roots * stand.tree.cost(remaining) for stand in self.stands)
+        return sum(kind.roots * kind.tree.cost(remaining) for kind in self.kinds)
 
 
 @dataclass(frozen=True)
 class Group(Forest):
-    """Trees whose noise may be coupled. It depends on the seed, the stage and the index alone."""
+    """Trees whose noise may be coupled. They serve one condition, and have one random stream."""
 
     index: int
+    condition: int = 0
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """At least `num_groups` groups where there are roots enough, each of about `group_size` leaves at most."""
+    """At least `num_groups` groups where there are roots enough, each of about `group_size` leaves at most.
+
+    With `bars_from_roots`, there are too few groups for an error bar, and the roots stand in for them.
+    """
 
     num_groups: int
     group_size: int
+    bars_from_roots: bool = False
 
 
 @dataclass(frozen=True)
 class Plan(Forest):
+    """The trees of one condition in one stage of a run."""
+
     stage: Stage
     coupling: str
     grouping: Grouping
@@ -92,20 +112,23 @@ class Plan(Forest):
     @property
     def num_groups(self) -> int:
         wanted = max(self.grouping.num_groups, -(-self.leaves // self.grouping.group_size))
-        return min(wanted, sum(-(-stand.roots // self._packet) for stand in self.stands))
+        return min(wanted, sum(-(-kind.roots // self._packet) for kind in self.kinds))
 
-    def group(self, index: int) -> Group:
+    def groups(self, condition: int = 0) -> Iterator[Group]:
+        return (self.group(index, condition) for index in range(self.num_groups))
+
+    def group(self, index: int, condition: int = 0) -> Group:
         """Roots are dealt like cards, so a group is known without listing the others."""
-        hands, packet, dealt, stands = self.num_groups, self._packet, 0, []
-        for stand in self.stands:
-            packets = -(-stand.roots // packet)
+        hands, packet, dealt, kinds = self.num_groups, self._packet, 0, []
+        for kind in self.kinds:
+            packets = -(-kind.roots // packet)
             roots = packet * len(range((index - dealt) % hands, packets, hands))
             dealt += packets
             if (dealt - 1) % hands == index:
-                roots -= packets * packet - stand.roots
+                roots -= packets * packet - kind.roots
             if roots:
-                stands.append(replace(stand, roots=roots))
-        return Group(tuple(stands), index)
+                kinds.append(replace(kind, roots=roots))
+        return Group(tuple(kinds), index, condition)
 
     @property
     def _packet(self) -> int:
@@ -113,8 +136,10 @@ class Plan(Forest):
         return 2 if self.coupling != "independent" and self.roots >= 2 * self.grouping.num_groups else 1
 
 
-def weighed_by_cost(counts: Iterable[tuple[Tree, int]], remaining: np.ndarray, total_mass: float) -> tuple[Stand, ...]:
-    """Stands in which each tree's share of `total_mass` is its share of the cost."""
+def weighed_by_cost(
+    counts: Iterable[tuple[Tree, int]], remaining: np.ndarray, total_mass: float
+) -> tuple[LikeTrees, ...]:
+    """Trees whose shares of `total_mass` are their shares of the cost."""
     costed = [(tree, int(roots), tree.cost(remaining)) for tree, roots in counts if roots]
     per_cost = total_mass / sum(roots * cost for _, roots, cost in costed)
-    return tuple(Stand(tree, roots, per_cost * cost / tree.leaves) for tree, roots, cost in costed)
+    return tuple(LikeTrees(tree, roots, per_cost * cost / tree.leaves) for tree, roots, cost in costed)

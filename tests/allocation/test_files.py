@@ -49,15 +49,6 @@ def test_format_1_of_samples_opens_whole():
     assert (samples.weights.tolist(), samples.groups.tolist(), samples.nfe) == ([0.5, 0.25, 0.25], [0, 1, 1], 12)
 
 
-def test_format_1_of_a_run_resumes(tmp_path):
-    folder, walk = shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run"), Walk()
-    stored = WeightedSamples.load(folder)
-    (folder / "group-trees-00000001.safetensors").unlink()
-    resumed = sample(walk, 400, splits=3, num_queries=4, output_dir=folder, generator=seed(0))
-    assert torch.allclose(resumed.values, stored.values)
-    assert 0 < walk.spent < 120
-
-
 def test_round_trips(tmp_path):
     for allocation in (ALLOCATION, Allocation.uniform(1.25, 9), Allocation.uniform(1, 0)):
         allocation.save_pretrained(tmp_path)

@@ -15,7 +15,7 @@ from splitting_diffusers.processes.checked import CheckedProcess
 from splitting_diffusers.run import allocator
 from splitting_diffusers.tree.couplings import COUPLINGS
 from splitting_diffusers.tree.engine import grow, waves
-from splitting_diffusers.tree.plan import Group, Grouping, Plan, Stage, Stand, Tree
+from splitting_diffusers.tree.plan import Group, Grouping, LikeTrees, Plan, Stage, Tree
 
 from ..chains import Walk, seed
 from ..tiny import batch_sizes, tiny_pipe
@@ -24,7 +24,7 @@ TREES = {"budget": 300, "num_inference_steps": 6, "allocation": Allocation.unifo
 
 
 def groups(count, roots, depth):
-    return [Group((Stand(Tree((1,) * depth), roots, 1.0),), index) for index in range(count)]
+    return [Group((LikeTrees(Tree((1,) * depth), roots, 1.0),), index) for index in range(count)]
 
 
 @given(st.integers(1, 300), st.integers(1, 70))
@@ -66,11 +66,11 @@ def test_the_step_loop_never_reads_from_the_device(coupling):
     """Tensors on the meta device hold no values, so any read of one raises."""
     pipe = tiny_pipe(in_channels=1, sample_size=2).to("meta")
     checked = CheckedProcess(make_process(pipe, 3, "pt", False))
-    plan = Plan((Stand(Tree((1,)), 8, 1.0),), Stage.TREES, coupling, Grouping(1, 64))
+    plan = Plan((LikeTrees(Tree((1,)), 8, 1.0),), Stage.TREES, coupling, Grouping(1, 64))
     state = grow(checked, plan, [plan.group(0)], 0, lambda cost: None)
     assert (state.sample.shape, state.sample.device.type) == ((16, 1, 2, 2), "meta")
     with pytest.raises(RuntimeError, match="meta"):
-        checked.finish(state, 16, None)
+        checked.finish(state, 16)
 
 
 def test_out_of_memory_halves_the_batch_and_goes_on(pipe):

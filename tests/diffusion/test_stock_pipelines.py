@@ -73,11 +73,12 @@ def test_unsplit_output_matches_and_saving_keeps_everything(make, tmp_path):
 def test_each_prompt_follows_its_particles_and_both_halves_of_guidance_count(tmp_path):
     pipe = quiet(SplittingPipeline.from_pipe(tiny.stable_diffusion(tmp_path)))
     options = {"num_inference_steps": 6, "output_type": "pt", "num_queries": 8, "max_batch_size": 15}
-    rows, generator = batch_sizes(pipe.unet), seed(0)
-    both = pipe(prompt=["a", "b"], budget=800, generator=seed(0), **options)
+    rows, trees = batch_sizes(pipe.unet), options | {"coupling": "antithetic", "allocation": TREE}
+    both = pipe(prompt=["a", "b"], budget=800, generator=seed(0), **trees)
     assert (sum(rows), max(rows)) == (both.nfe, 15)
-    for prompt, samples in zip("ab", both.samples, strict=True):
-        assert torch.equal(pipe(prompt=prompt, budget=400, generator=generator, **options).images, samples.values)
+    for place, prompt in enumerate("ab"):
+        alike = pipe(prompt=[prompt] * 2, budget=800, generator=seed(0), **trees).samples
+        assert [torch.equal(a.values, b.values) for a, b in zip(alike, both.samples, strict=True)] == [not place, place]
     assert [pipe(prompt="a", guidance_scale=scale, **options).nfe for scale in (1, 2)] == [6, 12]
 
 

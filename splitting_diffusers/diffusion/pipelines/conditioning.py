@@ -1,8 +1,7 @@
 """Prompts and class labels, as the keyword arguments that the UNet takes."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,23 +9,7 @@ from torch import Tensor
 
 from ...basics.checks import real_number
 from ...basics.notices import warn
-
-
-@dataclass(frozen=True)
-class Conditioning:
-    """UNet arguments with one row for each condition. Under guidance, `negative` has those of the other half."""
-
-    positive: Mapping[str, Tensor]
-    negative: Mapping[str, Tensor] | None = None
-    guidance_scale: float = 1.0
-
-    @property
-    def count(self) -> int:
-        return max([1, *map(len, self.positive.values())])
-
-    @property
-    def rows_per_particle(self) -> int:
-        return 1 if self.negative is None else 2
+from ..network.denoiser import Conditioning
 
 
 def make_conditioning(

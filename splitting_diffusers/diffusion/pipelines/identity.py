@@ -13,12 +13,17 @@ from ...basics.fingerprints import differences, sketch
 from ...basics.notices import warn
 
 
-def identify(pipe: Any, num_inference_steps: int, scheduler_options: Mapping[str, Any]) -> dict[str, Any]:
-    identity = {
+def scheduler_identity(scheduler: Any, num_inference_steps: int, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {
         "num_inference_steps": num_inference_steps,
-        "scheduler": type(pipe.scheduler).__name__,
-        "scheduler_config": _public(getattr(pipe.scheduler, "config", {})),
-        "scheduler_options": json.dumps(_public(scheduler_options), sort_keys=True),
+        "scheduler": type(scheduler).__name__,
+        "scheduler_config": _public(getattr(scheduler, "config", {})),
+        "scheduler_options": json.dumps(_public(options), sort_keys=True),
+    }
+
+
+def identify(pipe: Any, num_inference_steps: int, scheduler_options: Mapping[str, Any]) -> dict[str, Any]:
+    identity = scheduler_identity(pipe.scheduler, num_inference_steps, scheduler_options) | {
         "model_config": _public(pipe.unet.config),
     }
     source = pipe.config.get("_name_or_path")

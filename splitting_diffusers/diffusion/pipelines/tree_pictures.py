@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...allocation.planning import Segments
 from ...processes.checked import CheckedProcess
-from ...run.options import draw_seed
+from ...run.seeds import draw_seed
 from ...tree.engine import grow
-from ...tree.plan import Grouping, Plan, Stage, Stand, Tree
+from ...tree.plan import Grouping, LikeTrees, Plan, Stage, Tree
 from .call_arguments import prepare
 
 
@@ -27,11 +27,12 @@ def grow_specimens(
     process, run = prepare(pipe, options.pop("num_inference_steps", None), "pt", options)
     if run.allocation is None or not process.decoder.makes_images:
         raise ValueError("Drawing trees needs a pipeline that makes images and has an allocation.")
-    checked = CheckedProcess(process.distributions()[0])
+    process.check_splittable()
+    checked = CheckedProcess(process)
     segments = Segments.of(run.allocation, checked, "sorted")
     doublings = np.repeat(segments.starts[1:], np.diff(np.log2(segments.profile).round()).astype(int))
     tree = Tree(tuple(doublings[:depth].tolist()))
-    plan = Plan((Stand(tree, count, 1.0),), Stage.TREES, "sorted", Grouping(1, count * tree.leaves))
+    plan = Plan((LikeTrees(tree, count, 1.0),), Stage.TREES, "sorted", Grouping(1, count * tree.leaves))
     levels: list[Level] = []
 
     def watch(step: int, state: Any) -> None:
@@ -40,4 +41,4 @@ def grow_specimens(
             levels.append(Level(step, previews.repeat_interleave(2**repeat, dim=0).cpu()))
 
     state = grow(checked, plan, [plan.group(0)], draw_seed(generator), lambda cost: None, watch)
-    return [*levels, Level(checked.num_steps, checked.finish(state, plan.leaves, None).cpu())]
+    return [*levels, Level(checked.num_steps, checked.finish(state, plan.leaves).cpu())]
