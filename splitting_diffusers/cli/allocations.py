@@ -7,14 +7,16 @@ from ..allocation.allocation import Allocation
 from .arguments import ModelOptions
 from .report import Report
 
+_PILOT_PATHS = 100
 
-def run_fit(model: str, output: Path, pilot_budget: int, objective: str, options: ModelOptions) -> Report | None:
-    from .loading import is_first_process, load_pipeline  # `inspect` needs no diffusers.
+
+def run_fit(model: str, output: Path, pilot_budget: int | None, objective: str, options: ModelOptions) -> Report | None:
+    from .loading import is_first_process, load_pipeline, path_cost  # `inspect` needs no diffusers.
 
     pipe, keywords = load_pipeline(model, False, options)
     # A folder that cannot be made must fail before the pilot is paid for.
     output.mkdir(parents=True, exist_ok=True)
-    allocation = pipe.fit(pilot_budget, objective=objective, **keywords)
+    allocation = pipe.fit(pilot_budget or _PILOT_PATHS * path_cost(pipe, keywords), objective=objective, **keywords)
     if not is_first_process():
         return None
     allocation.save_pretrained(output)
@@ -23,6 +25,10 @@ def run_fit(model: str, output: Path, pilot_budget: int, objective: str, options
 
 
 def run_inspect(source: str, plot: Path | None) -> Report:
+    if source == "demo" and not Path(source).exists():
+        raise FileNotFoundError(
+            "The bundled model holds no allocation. Make one with `fit demo --output FOLDER`, then `inspect FOLDER`."
+        )
     allocation = Allocation.from_pretrained(source)
     if plot is not None:
         from .. import plots

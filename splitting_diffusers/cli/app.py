@@ -10,7 +10,8 @@ from typing import Literal
 from cyclopts import App, CycloptsError
 
 from .. import __version__
-from .arguments import Budget, Flag, ModelOptions
+from .arguments import Budget, Flag, ModelOptions, OptionalBudget
+from .messages import flags_of, one_line
 from .report import Report
 
 app = App(
@@ -44,7 +45,7 @@ def fit(
     /,
     *,
     output: Path,
-    pilot_budget: Budget = 20_000,
+    pilot_budget: OptionalBudget = None,
     objective: Literal["ks", "mmd"] = "ks",
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,
@@ -54,7 +55,7 @@ def fit(
     Args:
         model: A Hub id, a folder, or "demo" for the bundled model.
         output: The allocation goes into OUTPUT/allocation. Give the model's folder to keep it with the model.
-        pilot_budget: NFE to spend, as 20000, 20_000, 20k or 2e4.
+        pilot_budget: NFE to spend, as 20000, 20_000, 20k or 2e4. Default: the cost of 100 paths.
         objective: The error to aim at.
         json: Print the result as JSON.
     """
@@ -82,7 +83,7 @@ def sample(
         model: A Hub id, a folder, or "demo" for the bundled model.
         budget: NFE to spend, as 50000, 50_000, 50k or 5e4.
         output: The folder for the images, weights.csv, summary.json and the run's shards.
-        allocation: A folder or Hub id. Default: the model's own, else a pilot runs inside the budget.
+        allocation: A folder or Hub id. Default: the model's own, else it is learned inside the budget.
         coupling: How particles share their noise.
         split: With --no-split, whole paths only.
         json: Print the summary as JSON.
@@ -111,9 +112,9 @@ def compare(
     model: str,
     /,
     *,
-    budget: Budget = 20_000,
-    runs: int = 4,
-    pilot_budget: Budget = 5_000,
+    budget: OptionalBudget = None,
+    runs: int = 8,
+    pilot_budget: OptionalBudget = None,
     allocation: str | None = None,
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,
@@ -122,10 +123,10 @@ def compare(
 
     Args:
         model: A Hub id, a folder, or "demo" for the bundled model.
-        budget: NFE for each run.
-        runs: Independent runs, which give the interval.
-        pilot_budget: NFE for the fit, unless there is an allocation already.
-        allocation: A folder or Hub id. Default: the model's own, else a new fit.
+        budget: NFE for each run. Default: the cost of 32 paths.
+        runs: Independent runs, whose spread gives the error.
+        pilot_budget: NFE for a fit before the runs, unless there is an allocation already. Default: no fit.
+        allocation: A folder or Hub id. Default: the model's own, if it has one.
         json: Print the result as JSON.
     """
     from .comparison import run_compare
@@ -138,20 +139,22 @@ def _show(report: Report | None, as_json: bool) -> None:
         print(json_module.dumps(report.data, indent=2, allow_nan=False) if as_json else report.text)
 
 
-def _complain(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
+    flags: dict[str, str] = {}
+
+    def complain(kind: str, message: object) -> None:
+        print(f"{kind}: {one_line(message, flags)}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:
             command, bound, _ = app.parse_args(argv, exit_on_error=False, print_error=False)
+            flags = flags_of(command)
             command(*bound.args, **bound.kwargs)
         except (CycloptsError, ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError) as error:
-            _complain("error", error)
+            complain("error", error)
             return 2
         except KeyboardInterrupt:
-            _complain("interrupted", "finished groups of `sample` are kept, and the same command resumes.")
+            complain("interrupted", "finished groups of `sample` are kept, and the same command resumes.")
             return 130
     return 0

@@ -4,11 +4,19 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter, Token
 
 _SUFFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+
+# The library's names for the flags that are called otherwise.
+PYTHON_NAMES = {
+    "steps": "num_inference_steps",
+    "class_label": "class_labels",
+    "seed": "generator",
+    "output": "output_dir",
+}
 
 
 def parse_budget(text: str) -> int:
@@ -24,6 +32,7 @@ def _convert_budget(_: Any, tokens: Sequence[Token]) -> int:
 
 
 Budget = Annotated[int, Parameter(converter=_convert_budget, allow_leading_hyphen=True)]
+OptionalBudget = Annotated[int | None, Parameter(converter=_convert_budget, allow_leading_hyphen=True)]
 Flag = Annotated[bool, Parameter(negative="")]
 
 
@@ -43,6 +52,8 @@ class ModelOptions:
         max_batch_size: The most rows in one call of the UNet.
         fast: Use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
         revision: The model's branch, tag or commit on the Hub.
+        variant: Which of the model's weight files to load, such as fp16.
+        dtype: The precision in which the model runs. Default: float32.
     """
 
     steps: int | None = None
@@ -56,3 +67,5 @@ class ModelOptions:
     max_batch_size: int | None = None
     fast: Flag = False
     revision: str | None = None
+    variant: str | None = None
+    dtype: Literal["float32", "float16", "bfloat16"] | None = None

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import torch
+
 from .. import plots
 from ..allocation.allocation import Allocation
 from ..bundled import demo_digit_classifier, demo_model_path
@@ -49,7 +51,7 @@ def run_demo(output: Path, budget: int, seed: int) -> Report:
 def _measure(samples: WeightedSamples, pilot_nfe: int) -> dict[str, float]:
     classify = demo_digit_classifier()
     brightness = samples.mean(lambda images: images.flatten(1).mean(1))
-    sevens = samples.probability(lambda images: classify(images).argmax(1) == 7)
+    sevens = samples.probability(lambda images: torch.as_tensor(classify(images)).argmax(1) == 7)
     return {
         "nfe": samples.nfe + pilot_nfe,
         "leaves": len(samples),

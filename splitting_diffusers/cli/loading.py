@@ -9,24 +9,31 @@ import torch
 
 from ..basics.checks import whole_number
 from ..bundled import demo_model_path
+from ..diffusion.pipelines.call_arguments import prepare
 from ..pipeline import SplittingPipeline
 from ..run.workers import Workers
-from .arguments import ModelOptions
-
-_RENAMED = {"steps": "num_inference_steps", "class_label": "class_labels"}
+from .arguments import PYTHON_NAMES, ModelOptions
 
 
 def load_pipeline(
     model: str, allocation: str | bool, options: ModelOptions
 ) -> tuple[SplittingPipeline, dict[str, Any]]:
-    keywords = {_RENAMED.get(name, name): value for name, value in asdict(options).items() if value is not None}
+    keywords = {PYTHON_NAMES.get(name, name): value for name, value in asdict(options).items() if value is not None}
     device = _device(keywords.pop("device", None))
-    if "seed" in keywords:
-        keywords["generator"] = torch.Generator().manual_seed(whole_number("--seed", keywords.pop("seed"), least=0))
+    if options.seed is not None:
+        keywords["generator"] = torch.Generator().manual_seed(whole_number("generator", options.seed, 0, 2**64 - 1))
+    loading = {name: keywords.pop(name) for name in ("revision", "variant") if name in keywords}
+    if "dtype" in keywords:
+        loading["torch_dtype"] = getattr(torch, keywords.pop("dtype"))
     diffusers.utils.logging.disable_progress_bar()
     source = demo_model_path() if model == "demo" and not Path("demo", "model_index.json").exists() else model
-    pipe = SplittingPipeline.from_pretrained(source, allocation=allocation, revision=keywords.pop("revision", None))
-    return pipe.to(device), keywords
+    return SplittingPipeline.from_pretrained(source, allocation=allocation, **loading).to(device), keywords
+
+
+def path_cost(pipe: SplittingPipeline, keywords: dict[str, Any]) -> int:
+    """The NFE of one whole path."""
+    setup = {name: value for name, value in keywords.items() if name not in ("generator", "num_inference_steps")}
+    return sum(prepare(pipe, keywords.get("num_inference_steps"), "pt", setup)[0].costs)
 
 
 def is_first_process() -> bool:

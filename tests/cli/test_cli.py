@@ -1,15 +1,21 @@
 import csv
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 from typing import get_args, get_type_hints
 
 import pytest
+import torch
 from PIL import Image
 
-from splitting_diffusers import Allocation
+from splitting_diffusers import Allocation, WeightedSamples
 from splitting_diffusers.cli.app import main, sample
-from splitting_diffusers.cli.arguments import parse_budget
+from splitting_diffusers.cli.arguments import ModelOptions, parse_budget
+from splitting_diffusers.cli.comparison import RunErrors
+from splitting_diffusers.cli.loading import load_pipeline
+from splitting_diffusers.cli.messages import flags_of, one_line
 from splitting_diffusers.tree.couplings import COUPLINGS
 
 
@@ -75,6 +81,37 @@ def test_compare_gives_the_gain_its_interval_and_the_payback(run):
     )
 
 
+def test_the_interval_of_compare_covers_a_known_gain():
+    generator, covered = torch.Generator().manual_seed(0), Counter()
+    for _ in range(200):
+        errors = RunErrors()
+        for _ in range(4):
+            # Every draw is there twice, so the squared error is twice that of 32 independent ones.
+            errors.add(WeightedSamples((torch.randn(16, 20, generator=generator) / torch.arange(1, 21)).repeat(2, 1)))
+        _, low, high = errors.against_independent(32)
+        covered.update({truth: low < truth < high for truth in (2, 0.5)})
+    assert covered[2] >= 170
+    assert covered[0.5] < 60
+
+
+def test_default_budgets_follow_the_cost_of_a_path(run, model, tmp_path):
+    assert run("compare", model, "--steps", 7, "--runs", 2)["budget"] == 32 * 7
+    fitted = run("fit", model, "--steps", 7, "--objective", "mmd", "--output", tmp_path)
+    assert 90 * 7 < fitted["settings"]["pilot_nfe"] <= 100 * 7
+
+
+def test_a_variant_loads_in_the_asked_precision(pipe, tmp_path):
+    pipe.save_pretrained(tmp_path, variant="fp16")
+    loaded, _ = load_pipeline(str(tmp_path), True, ModelOptions(variant="fp16", dtype="bfloat16"))
+    assert loaded.unet.dtype == torch.bfloat16
+
+
+def test_messages_name_flags_and_leave_other_text_alone():
+    message = "Use another `output_dir` (or split=False),\n eta=1.0. The budget of runs/eta=1 has `costs`."
+    expected = "Use another --output (or --no-split), --eta 1.0. The budget of runs/eta=1 has `costs`."
+    assert one_line(message, flags_of(sample)) == expected
+
+
 def test_demo(run, tmp_path):
     report = run("demo", "--budget", "4k", "--output", tmp_path)
     assert 3800 <= report["splitting"]["nfe"] <= report["independent"]["nfe"] == 4000
@@ -94,6 +131,14 @@ def test_demo(run, tmp_path):
         ("inspect MODEL", "holds no allocation"),
         ("compare MODEL --runs 1", "--runs"),
         ("smaple", "sample"),
+        ("inspect demo", "fit demo --output"),
+        ("fit MODEL --output OUT --pilot-budget 5 --steps 6", "--pilot-budget is too small"),
+        ("fit MODEL --output OUT --steps 0", "--steps must be"),
+        ("fit MODEL --output OUT --seed -1", "--seed must be"),
+        ("fit MODEL --output OUT --max-batch-size 0", "--max-batch-size must be"),
+        ("fit MODEL --output OUT --class-label 3", "--class-label"),
+        ("fit MODEL --output OUT --guidance-scale 3", "--guidance-scale"),
+        ("fit MODEL --output OUT --variant fp16", "--variant fp16"),
     ],
 )
 def test_a_mistake_is_one_line_and_a_failing_exit(model, tmp_path, capsys, arguments, message):
@@ -105,3 +150,4 @@ def test_a_mistake_is_one_line_and_a_failing_exit(model, tmp_path, capsys, argum
     (line,) = output.err.splitlines()
     assert line.startswith("error: ")
     assert message in line
+    assert not re.search(r"`\w+_\w+`|\w=(True|False)", line)
