@@ -19,7 +19,9 @@ class FiniteWatch:
             if not math.isfinite(values.sum().item()) and not values.isfinite().all():
                 raise FloatingPointError(self._message.format(step=step))
             return
-        bad = torch.where(values.isfinite().all(), math.inf, float(step))
+        bad = torch.full((), step, dtype=torch.float32, device=values.device).masked_fill(
+            values.isfinite().all(), math.inf
+        )
         self._first_bad = bad if self._first_bad is None else torch.minimum(self._first_bad, bad)
 
     def check(self) -> None:
