@@ -4,13 +4,15 @@ import json
 from pathlib import Path
 
 from ..allocation.allocation import Allocation
-from .arguments import ModelOptions
+from .arguments import ModelOptions, Objective
 from .report import Report
 
 _PILOT_PATHS = 100
 
 
-def run_fit(model: str, output: Path, pilot_budget: int | None, objective: str, options: ModelOptions) -> Report | None:
+def run_fit(
+    model: str, output: Path, pilot_budget: int | None, objective: Objective, options: ModelOptions
+) -> Report | None:
     from .loading import is_first_process, load_pipeline, path_cost  # `inspect` needs no diffusers.
 
     pipe, keywords = load_pipeline(model, False, options)

@@ -5,12 +5,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
 from cyclopts import App, CycloptsError
 
 from .. import __version__
-from .arguments import Budget, Flag, ModelOptions, OptionalBudget
+from .arguments import Budget, Coupling, Flag, ModelOptions, Objective, OptionalBudget
 from .messages import flags_of, one_line
 from .report import Report
 
@@ -46,7 +45,7 @@ def fit(
     *,
     output: Path,
     pilot_budget: OptionalBudget = None,
-    objective: Literal["ks", "mmd"] = "ks",
+    objective: Objective = "ks",
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,
 ) -> None:
@@ -72,7 +71,7 @@ def sample(
     budget: Budget,
     output: Path,
     allocation: str | None = None,
-    coupling: Literal["auto", "independent", "antithetic", "sorted", "balanced", "array-rqmc"] = "auto",
+    coupling: Coupling = "auto",
     split: bool = True,
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,

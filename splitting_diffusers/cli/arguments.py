@@ -33,6 +33,8 @@ def _convert_budget(_: Any, tokens: Sequence[Token]) -> int:
 
 Budget = Annotated[int, Parameter(converter=_convert_budget, allow_leading_hyphen=True)]
 OptionalBudget = Annotated[int | None, Parameter(converter=_convert_budget, allow_leading_hyphen=True)]
+Coupling = Literal["auto", "independent", "antithetic", "sorted", "balanced", "array-rqmc"]
+Objective = Literal["ks", "mmd"]
 Flag = Annotated[bool, Parameter(negative="")]
 
 

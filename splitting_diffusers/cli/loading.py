@@ -1,5 +1,6 @@
 """From the command line's model arguments to a pipeline and the keywords of its calls."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,10 @@ def load_pipeline(
     device = _device(keywords.pop("device", None))
     if options.seed is not None:
         keywords["generator"] = torch.Generator().manual_seed(whole_number("generator", options.seed, 0, 2**64 - 1))
-    loading = {name: keywords.pop(name) for name in ("revision", "variant") if name in keywords}
+    loading: dict[str, Any] = {name: keywords.pop(name) for name in ("revision", "variant") if name in keywords}
     if "dtype" in keywords:
+        # The oldest diffusers that we support knows only this name.
+        warnings.filterwarnings("ignore", "`torch_dtype` is deprecated")
         loading["torch_dtype"] = getattr(torch, keywords.pop("dtype"))
     diffusers.utils.logging.disable_progress_bar()
     source = demo_model_path() if model == "demo" and not Path("demo", "model_index.json").exists() else model

@@ -13,13 +13,19 @@ from ..basics import files
 from ..samples.estimate import Estimate
 from ..samples.storage import SHARDS
 from ..samples.weighted import WeightedSamples
-from .arguments import ModelOptions
+from .arguments import Coupling, ModelOptions
 from .loading import is_first_process, load_pipeline
 from .report import Report
 
 
 def run_sample(
-    model: str, budget: int, output: Path, allocation: str | None, coupling: str, split: bool, options: ModelOptions
+    model: str,
+    budget: int,
+    output: Path,
+    allocation: str | None,
+    coupling: Coupling,
+    split: bool,
+    options: ModelOptions,
 ) -> Report | None:
     pipe, keywords = load_pipeline(model, allocation or True, options)
     for _ in pipe.stream(budget, coupling=coupling, split=split, output_dir=output, **keywords):
