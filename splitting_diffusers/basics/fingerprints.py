@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .transfers import plain_cpu
+
 
 def digest(content: Any) -> str:
     """A short hash of bytes or of anything that JSON can hold."""
@@ -26,6 +28,7 @@ def tensor_digest(*tensors: torch.Tensor) -> str:
     return state.hexdigest()[:16]
 
 
+@plain_cpu()
 def sketch(values: torch.Tensor) -> list[float]:
     """Four fixed projections of `values`, which change when almost any entry does."""
     flat = values.detach().cpu().double().reshape(-1).nan_to_num(0.0, 0.0, 0.0)

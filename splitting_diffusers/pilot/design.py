@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..basics.checks import one_of, whole_number
+from ..basics.transfers import plain_cpu
 from ..processes.checked import CheckedProcess
 from ..tree.plan import Group, Grouping, Plan, Stage, Tree, child_seed, random_stream, weighed_by_cost
 from .regression import FOLDS, preview_spread, regression_table
@@ -118,6 +119,7 @@ class Pilot:
             flat = flat[:, torch.from_numpy(kept)]
         return flat.to("cpu", torch.float64 if flat.dtype == torch.float64 else torch.float32, copy=True)
 
+    @plain_cpu()
     def evidence(self, records: Sequence[Record], seed: int) -> Evidence:
         """From all the groups' records, in order. Each condition adds its own queries."""
         found = [

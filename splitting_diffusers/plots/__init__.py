@@ -3,5 +3,6 @@
 from .branches import trees
 from .budgets import error_by_budget, profile
 from .distributions import cdf
+from .forecasts import fan_chart, rank_histogram
 
-__all__ = ["cdf", "error_by_budget", "profile", "trees"]
+__all__ = ["cdf", "error_by_budget", "fan_chart", "profile", "rank_histogram", "trees"]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..basics.features import apply_features
 from ..basics.fingerprints import digest
+from ..basics.transfers import plain_cpu
 from ..pilot.design import Pilot
 from ..processes.checked import CheckedProcess
 from ..samples.provenance import Provenance, stream_origin
@@ -101,6 +102,7 @@ class Grower:
     def _features(self, samples: Tensor) -> Tensor:
         return apply_features(self.request.features, samples, batch_size=self.request.max_batch_size)
 
+    @plain_cpu()
     def _weighted(self, plan: Plan, group: Group, values: Tensor) -> WeightedSamples:
         masses = np.repeat([kind.leaf_mass for kind in group.kinds], [kind.leaves for kind in group.kinds])
         tree_sizes = np.repeat([kind.tree.leaves for kind in group.kinds], [kind.roots for kind in group.kinds])
