@@ -15,7 +15,10 @@ from .batching import is_out_of_memory
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 # Torch has no error classes for these faults, only its wording.
-_WRONG_PLACE = re.compile(r"\bdevices?\b|dtype|scalar ?type|(input|tensor) type|expected (it to be )?on ", re.I)
+_WRONG_PLACE = re.compile(
+    r"\bdevices?\b|dtype|scalar ?type|(input|tensor|have the) type|expected (it to be )?on |cuda tensor", re.IGNORECASE
+)
+_REFUSALS = (RuntimeError, TypeError, ValueError)
 _SEARCH_DEPTH = 4
 
 
@@ -42,7 +45,7 @@ class PlacedFunction:
                 continue
             try:
                 result = self._function(_copy(batch, place))
-            except (RuntimeError, TypeError) as error:
+            except _REFUSALS as error:
                 if is_out_of_memory(error) or not _WRONG_PLACE.search(str(error)):
                     raise
                 refusals[place] = error.with_traceback(None) if refusals else error
@@ -51,7 +54,7 @@ class PlacedFunction:
                 return result
         first = next(iter(refusals.values()))
         devices = " and ".join(dict.fromkeys(str(place.device) for place in refusals))
-        raise (TypeError if isinstance(first, TypeError) else RuntimeError)(
+        raise next(kind for kind in _REFUSALS if isinstance(first, kind))(
             f"`{self._name}` failed on a batch on {devices}, in each dtype tried: {first}\nIf it calls a model, "
             "pass the module itself, or move the batch in your function: `lambda x: model(x.to(device, dtype))`."
         ) from first
@@ -65,12 +68,13 @@ def _copy(batch: Tensor, place: Place) -> Tensor:
 
 
 def _places(function: object, batch: Tensor) -> Iterator[Place]:
-    """The likeliest place first. After a module's own, no dtype that rounds the batch precedes one that does not."""
+    """The likeliest place first. A dtype that rounds the batch is tried only for a function that needs it."""
     dtypes = [batch.dtype]
     if batch.is_floating_point():
         dtypes = [torch.float64 if batch.dtype == torch.float64 else torch.float32, *_FLOATS]
     if (module := _module_of(function)) is not None:
-        weight = next((each for each in module.parameters() if each.is_floating_point()), None)
+        # A product with a matrix needs the matrix's dtype. A mere scale or shift does not.
+        weight = next((each for each in module.parameters() if each.is_floating_point() and each.ndim > 1), None)
         dtype = weight.dtype if weight is not None and weight.dtype in dtypes else dtypes[0]
         yield from (Place(device, dtype) for device in _devices_near(module, 0))
     yield Place(batch.device, dtypes[0])

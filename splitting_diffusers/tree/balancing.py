@@ -20,7 +20,7 @@ from .padding import Padding, group_mean
 
 _DIRECTIONS = 8
 # The draws that are balanced at once. A CPU is quickest within its cache, and a GPU with few kernels.
-_CPU_DRAWS, _DEVICE_DRAWS = 2**15, 2**25
+_CPU_DRAWS, _DEVICE_DRAWS = 2**16, 2**25
 # On a GPU, a direction with less than this share of the variance counts for less than its length.
 _LEAST_SHARE = 1e-3
 

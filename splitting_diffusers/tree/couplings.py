@@ -18,6 +18,7 @@ from ..basics.transfers import to_device
 from .balancing import balance, main_positions
 from .hilbert import MAX_DIMENSION, hilbert_order
 from .padding import Padding, stable_order
+from .spread import spread_normal
 
 Streams = Sequence[np.random.Generator]
 Coupling = Callable[[Tensor, int, Streams, Padding | None], Tensor]
@@ -31,18 +32,18 @@ def independent(keys: Tensor, width: int, streams: Streams, padding: Padding | N
 
 def antithetic(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Neighbours in the tree, siblings first, get ξ and −ξ."""
-    return _with_opposites(_one_for_each_pair(keys, width, streams, padding), keys.shape[1])
+    return _with_opposites(_normal(keys, _pair_counts(keys, padding), width, streams), keys.shape[1])
 
 
 def sorted_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
-    """For each coordinate separately, neighbours in rank get ξ and −ξ."""
-    return _hand_out(_one_for_each_pair(keys, width, streams, padding), _rank_order(keys, width, padding))
+    """For each coordinate separately, neighbours in rank get ξ and −ξ, and neighbouring pairs get unlike sizes |ξ|."""
+    return _hand_out(_spread_sizes(keys, width, streams, padding), _rank_order(keys, width, padding))
 
 
 def balanced_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Sorted pairs, whose signs are then set against each other by where the particles lie as a whole."""
     order, whole_pairs = _rank_order(keys, width, padding), keys.shape[1] // 2
-    draws = _one_for_each_pair(keys, width, streams, padding)
+    draws = _spread_sizes(keys, width, streams, padding)
     if whole_pairs > 1:
         balance(draws[:, :whole_pairs], order, main_positions(keys, padding), padding)
     return _hand_out(draws, order)
@@ -128,8 +129,12 @@ def _sizes(keys: Tensor, padding: Padding | None) -> Sequence[int]:
     return [keys.shape[1]] * len(keys) if padding is None else padding.sizes
 
 
-def _one_for_each_pair(keys: Tensor, width: int, streams: Streams, padding: Padding | None) -> Tensor:
-    return _normal(keys, [(size + 1) // 2 for size in _sizes(keys, padding)], width, streams)
+def _pair_counts(keys: Tensor, padding: Padding | None) -> list[int]:
+    return [(size + 1) // 2 for size in _sizes(keys, padding)]
+
+
+def _spread_sizes(keys: Tensor, width: int, streams: Streams, padding: Padding | None) -> Tensor:
+    return to_device(spread_normal(_pair_counts(keys, padding), width, streams, keys.dtype), keys.device)
 
 
 def _normal(keys: Tensor, counts: Sequence[int], width: int, streams: Streams) -> Tensor:

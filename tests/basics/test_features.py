@@ -29,11 +29,23 @@ def test_a_model_of_any_dtype_takes_samples_of_any_dtype(wrap, weights):
             assert torch.equal(apply_features(wrap(model), values.to(dtype)), model(values.to(weights)))
 
 
+class Shift(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.offset = nn.Parameter(torch.zeros(1))
+
+    def forward(self, x):
+        return x + self.offset
+
+
+def test_a_recurrent_model_in_a_lambda_gets_its_dtype():
+    model, values = nn.GRU(2, 3, batch_first=True), torch.ones(4, 5, 2)
+    assert torch.equal(apply_features(lambda x: model(x)[0], values.double()), model(values)[0])
+
+
 def test_samples_are_widened_but_never_narrowed_without_need():
     exact = torch.tensor([6371000.2], dtype=torch.float64)
-    shift = nn.Identity()
-    shift.register_buffer("unused", torch.zeros(1))
-    for function in (lambda x: x, shift, lambda x: x.numpy(), lambda x: x.tolist(), list):
+    for function in (lambda x: x, Shift(), lambda x: x.numpy(), lambda x: x.tolist(), list):
         assert apply_features(function, exact).item() == 6371000.2
     assert apply_features(torch.square, torch.tensor([300.0]).half()).item() == 90000
     assert apply_features(lambda x: x.numpy(), torch.ones(2).bfloat16()).tolist() == [1, 1]

@@ -1,4 +1,7 @@
+from contextlib import contextmanager, nullcontext
+
 import pytest
+import torch
 
 from . import emulator
 
@@ -23,3 +26,38 @@ def mps():
     """The device follows the rules of Apple's MPS as well."""
     with emulator.mps_rules():
         yield
+
+
+@contextmanager
+def float64_by_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@contextmanager
+def gpu_by_default():
+    torch.set_default_device(emulator.GPU)
+    try:
+        yield
+    finally:
+        torch.set_default_device(None)
+
+
+SETTINGS = {
+    "plain": nullcontext,
+    "autocast": lambda: torch.autocast("gpu", torch.float16),
+    "cpu autocast": lambda: torch.autocast("cpu"),
+    "inference": torch.inference_mode,
+    "default dtype": float64_by_default,
+    "default device": gpu_by_default,
+}
+
+
+@pytest.fixture(params=SETTINGS.values(), ids=SETTINGS)
+def setting(request):
+    """Each of torch's global settings as a context, with MPS's rules too, except where float64 is asked for."""
+    with nullcontext() if request.param is float64_by_default else emulator.mps_rules():
+        yield request.param

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, sample, stream
-from splitting_diffusers.tree import balancing, couplings
+from splitting_diffusers.tree import balancing, couplings, spread
 from splitting_diffusers.tree.hilbert import curve_positions
 from splitting_diffusers.tree.plan import Tree
 from splitting_diffusers.tree.wave_noise import WaveNoise
@@ -94,6 +94,34 @@ def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
     ranked = couplings.sorted_pairs(keys, 3, [np.random.default_rng(0)]).gather(1, keys.argsort(1))[0]
     assert torch.equal(ranked[0:6:2], -ranked[1:6:2])
     assert len(ranked.abs().unique()) == 4 * 3
+
+
+def test_spread_draws_are_standard_normal_with_one_size_in_each_slice():
+    draws = spread.spread_normal([70] * 3000, 2, np.random.default_rng(0).spawn(3000), torch.float64)
+    for each in (draws.flatten(1), draws.sum(2) / 2**0.5):
+        assert stats.kstest(each, "norm", axis=0).pvalue.min() > 1e-5
+    signs = draws.sign().flatten(1)
+    assert (signs.T @ signs / 3000 - torch.eye(140)).abs().max() < 5 / 3000**0.5
+    slices = (8 * torch.erf(draws[:, :64].abs() / 2**0.5)).long().view(3000, 8, 8, 2)
+    assert (slices.sort(2).values == torch.arange(8)[:, None]).all()
+
+
+@pytest.mark.parametrize("coupling", [couplings.sorted_pairs, couplings.balanced_pairs])
+def test_spread_sizes_beat_plain_pairs_on_the_spread_and_the_cdf(coupling, monkeypatch):
+    def errors():
+        """After four steps of a walk from zero, which end standard normal."""
+        x, streams = torch.zeros(300, 32, 4), np.random.default_rng(0).spawn(300)
+        for _ in range(4):
+            x += coupling(x, 4, streams) / 2
+        below = (x[..., None] <= torch.tensor([-1.0, 0, 1])).float().mean(1) - torch.tensor(stats.norm.cdf([-1, 0, 1]))
+        return np.array([(x.square().mean(1) - 1).square().mean(), below.square().mean()])
+
+    def plain(counts, width, streams, dtype):
+        return torch.from_numpy(np.stack([each.standard_normal((counts[0], width)) for each in streams])).to(dtype)
+
+    spread_out = errors()
+    monkeypatch.setattr(couplings, "spread_normal", plain)
+    assert (spread_out < [0.5, 0.8] * errors()).all()
 
 
 def test_the_quick_ranking_equals_a_stable_sort():

@@ -33,7 +33,8 @@ def forecast(scheduler: Any, output: Tensor, timestep: Any, sample: Tensor, **st
     A class without a formula here takes that step on a copy, without noise. If it reports no clean sample, the
     next sample stands in.
     """
-    rule = _rule(type(scheduler))
+    kind: type = type(scheduler)
+    rule = _rule(kind)
     # A pipeline may give each token a timestep of its own.
     factors = None if rule is None or step_options.get("per_token_timesteps") is not None else rule(scheduler, timestep)
     if factors is None:
@@ -43,7 +44,7 @@ def forecast(scheduler: Any, output: Tensor, timestep: Any, sample: Tensor, **st
     if config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
         return scheduler._threshold_sample(clean)
     # A config also keeps the settings of the class that it was made from, which this one may ignore.
-    if config.get("clip_sample") and "clip_sample" in _settings(type(scheduler)):
+    if config.get("clip_sample") and "clip_sample" in _settings(kind):
         return clean.clamp_(-config.get("clip_sample_range", 1.0), config.get("clip_sample_range", 1.0))
     return clean
 
@@ -91,6 +92,7 @@ def _sigma(scheduler: Any, timestep: Any) -> Tensor:
 
 def _discrete(scheduler: Any, timestep: Any) -> tuple[Number, Number] | None:
     table = scheduler.alphas_cumprod
+    kept: Number
     if isinstance(timestep, Tensor) and not timestep.is_cpu:
         kept = to_device(table.float(), timestep.device)[timestep.reshape(-1)[:1].long()]
     else:

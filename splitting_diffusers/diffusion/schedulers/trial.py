@@ -1,6 +1,6 @@
 """Learning how a scheduler behaves, by running it on two tiny rows with a denoiser that returns zeros."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class Findings(NamedTuple):
     needs_device: bool
 
 
-_remembered: dict[Hashable, Findings] = {}
+_remembered: dict[tuple[object, ...], Findings] = {}
 
 
 def try_out(stepper: Stepper, shape: Sequence[int], device: torch.device) -> Findings:
@@ -123,7 +123,7 @@ class _Opaque(Exception):
     """The scheduler holds or runs something whose effect cannot be told by looking at it."""
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: Any) -> tuple[object, ...]:
     """Equal for values that a scheduler cannot tell apart."""
     if value is None or isinstance(value, int | float | str | np.number):
         return type(value), value
