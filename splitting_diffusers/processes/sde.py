@@ -17,7 +17,7 @@ from .precision import RoundingWatch, time_grid, warn_if_times_blur
 from .protocol import Noise
 from .sde_fingerprint import fingerprint
 from .starts import Start
-from .torchsde_objects import TorchsdeObject, is_torchsde_object
+from .torchsde_objects import TorchsdeObject, common_owner, is_torchsde_object
 
 Values = Tensor | ArrayLike
 
@@ -65,6 +65,8 @@ class SDE:
         device: torch.device | str | None = None,
         names: Mapping[str, str] | None = None,
     ) -> None:
+        if (owner := common_owner(drift, diffusion)) is not None:
+            drift, diffusion = owner, None
         is_object = diffusion is None
         if is_object and not is_torchsde_object(drift):
             raise TypeError("`diffusion` is required, unless `drift` is an object written for torchsde.")

@@ -25,6 +25,14 @@ def is_torchsde_object(candidate: Any) -> bool:
     return any(hasattr(candidate, name) for name in ("noise_type", *_METHODS.values()))
 
 
+def common_owner(drift: Any, diffusion: Any) -> Any:
+    """The torchsde object whose methods `f` and `g` these are, or None. They then follow its contract too."""
+    owner = getattr(drift, "__self__", None)
+    if not (hasattr(owner, "noise_type") and callable(diffusion)):
+        return None
+    return owner if (drift, diffusion) == (getattr(owner, "f", None), getattr(owner, "g", None)) else None
+
+
 class TorchsdeObject:
     """The object's methods are tried once here, at `time` on the states `y0`, as torchsde tries them.
 

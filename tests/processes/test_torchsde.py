@@ -135,6 +135,11 @@ def test_the_batch_axis_is_not_part_of_the_state():
     assert samples.mean().value.tolist() == pytest.approx([0.438, 0.438], abs=0.006)
 
 
+def test_an_objects_two_methods_stand_for_the_object():
+    m, grid = Model("general", "stratonovich"), {"initial": START, "t1": 1.0, "num_steps": 2}
+    assert torch.equal(ends(SDE(m.f, m.g, **grid), 3), ends(SDE(m, **grid), 3))
+
+
 def test_a_float64_module_sets_the_precision():
     sde = SDE(Model("general").double(), initial=[0.1, 0.2], t1=1.0, num_steps=2)
     assert ends(sde, 3).dtype == torch.float64
