@@ -1,39 +1,99 @@
 """The samples of many conditions."""
 
-from typing import Any
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ..basics.features import Features
-from .estimate import Estimate, stacked
-from .weighted import WeightedSamples
+import torch
+from torch import Tensor
+
+from ..basics.features import Features, apply_features
+from . import storage
+from .conversion import joined
+from .statistics import Rows, Statistics
+from .weighted import WeightedSamples, rows_of, with_values
+
+if TYPE_CHECKING:
+    from ..allocation.allocation import Allocation
+
+_VALUES_AT_ONCE = 2**24
 
 
-class Ensembles(list[WeightedSamples]):
+class Ensembles(list[WeightedSamples], Statistics):
     """A list with one `WeightedSamples` for each condition.
 
-    Its statistics are those of `WeightedSamples`, with the conditions as the leading dimension.
+    Its statistics are those of `WeightedSamples`, with the conditions as the result's first dimension.
+
+    Attributes:
+        allocation: The one that the run used, if any. It is not saved.
+        explanation: What the run chose, and why. It is not saved.
     """
+
+    def __init__(self, parts: Iterable[WeightedSamples] = ()) -> None:
+        super().__init__(parts)
+        self.allocation: Allocation | None = None
+        self.explanation: str | None = None
 
     @property
     def nfe(self) -> int:
         return sum(part.nfe for part in self)
 
-    def mean(self, fn: Features | None = None) -> Estimate:
-        return stacked([part.mean(fn) for part in self])
-
-    def variance(self, fn: Features | None = None) -> Estimate:
-        return stacked([part.variance(fn) for part in self])
-
-    def probability(self, event: Features | None = None) -> Estimate:
-        return stacked([part.probability(event) for part in self])
-
-    def cdf(self, x: Any, fn: Features | None = None) -> Estimate:
-        return stacked([part.cdf(x, fn) for part in self])
-
-    def quantile(self, level: Any, fn: Features | None = None) -> Estimate:
-        return stacked([part.quantile(level, fn) for part in self])
-
-    def expected_shortfall(self, level: Any, fn: Features | None = None) -> Estimate:
-        return stacked([part.expected_shortfall(level, fn) for part in self])
-
     def map(self, fn: Features) -> "Ensembles":
-        return Ensembles(part.map(fn) for part in self)
+        """The samples of `fn(X)` for each condition. A batch that `fn` gets may span several conditions."""
+        mapped = Ensembles(map(with_values, self, (values.clone() for values in self._apply(fn, "fn"))))
+        mapped.allocation, mapped.explanation = self.allocation, self.explanation
+        return mapped
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write a subfolder 0, 1, ... for each condition, into a folder that holds no others."""
+        self._check()
+        if storage.condition_folders(Path(folder)):
+            raise FileExistsError(f"{folder} already holds the samples of conditions. Use another folder.")
+        for number, part in enumerate(self):
+            part.save(Path(folder, str(number), storage.SHARDS.replace("*", "all")))
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str], *, features: Features | None = None) -> "Ensembles":
+        """Read what `save` wrote, or the `output_dir` of a run with many conditions. See `WeightedSamples.load`."""
+        folders = storage.condition_folders(Path(folder))
+        if not folders:
+            raise FileNotFoundError(f"{folder} has no subfolders 0, 1, ... WeightedSamples.load reads a single run.")
+        if missing := sorted(set(range(max(folders))) - folders.keys()):
+            raise FileNotFoundError(f"{folder} lacks the subfolder {missing[0]}. Repeat the call to finish the run.")
+        return cls(WeightedSamples.load(folders[number], features=features) for number in range(len(folders)))
+
+    def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
+        return list(map(rows_of, self, self._apply(fn, name))), (len(self),)
+
+    def _apply(self, fn: Features | None, name: str) -> list[Tensor]:
+        self._check()
+        results = [part.values for part in self]
+        if fn is not None:
+            results = [
+                rows
+                for batch in _batches(results)
+                for rows in apply_features(fn, torch.cat(batch), name).split([len(values) for values in batch])
+            ]
+        if len(shapes := {tuple(values.shape[1:]) for values in results}) > 1:
+            raise ValueError(f"The conditions' samples must have one shape, got {sorted(shapes)}.")
+        if len({values.dtype for values in results}) > 1:
+            results = list(joined("values", results).split([len(values) for values in results]))
+        return results
+
+    def _check(self) -> None:
+        if not self or not all(isinstance(part, WeightedSamples) for part in self):
+            raise ValueError("Ensembles must hold one or more WeightedSamples.")
+
+
+def _batches(parts: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Neighbouring parts of one kind, few enough that joining them takes little memory."""
+    batch: list[Tensor] = []
+    size = 0
+    for part in parts:
+        if batch and (size > _VALUES_AT_ONCE or (part.dtype, part.shape[1:]) != (batch[0].dtype, batch[0].shape[1:])):
+            yield batch
+            batch, size = [], 0
+        batch.append(part)
+        size += part.numel()
+    yield batch

@@ -1,5 +1,9 @@
 """An estimate with its error bar."""
 
+import math
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
@@ -7,6 +11,9 @@ from torch import Tensor
 from ..basics.checks import fraction
 
 MIN_GROUPS = 4
+
+# Maps a confidence level to (low, high).
+Bounds = Callable[[float], tuple[Tensor, Tensor]]
 
 
 class Estimate:
@@ -17,27 +24,26 @@ class Estimate:
 
     def __init__(self, value: Tensor, variance: Tensor, single_variance: Tensor, groups: float) -> None:
         self.value = value
-        self._variance, self._single_variance, self._groups = variance, single_variance, groups
+        self._stderr, self._deviation, self._groups = variance.sqrt(), single_variance.sqrt(), groups
 
     @property
     def stderr(self) -> Tensor:
-        """The standard error. Raises ValueError when there are too few groups to tell."""
-        if not self.has_error_bar:
-            raise ValueError(
-                f"Too few independent groups for an error bar: the samples amount to {self._groups:.3g}, and "
-                f"{MIN_GROUPS} are needed. Use a larger budget or `num_groups`, or merge several runs."
-            )
-        return self._variance.sqrt()
+        """The standard error, infinite where the samples do not reach far enough to tell.
+
+        Raises ValueError when there are too few groups.
+        """
+        self._require_error_bar()
+        return self._stderr.clone()
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Student's t confidence interval, as (low, high)."""
-        half = self.stderr * stats.t.ppf((1 + fraction("level", level)) / 2, self._groups - 1)
-        return self.value - half, self.value + half
+        """A confidence interval, as (low, high). It need not be symmetric, and an end may be infinite."""
+        self._require_error_bar()
+        return self._bounds(fraction("level", level))
 
     @property
     def effective_size(self) -> Tensor:
         """How many independent samples would give the same standard error. NaN for a constant quantity."""
-        return self._single_variance / self.stderr.square()
+        return torch.where(self._deviation > 0, (self._deviation / self.stderr).square(), math.nan)
 
     @property
     def has_error_bar(self) -> bool:
@@ -47,17 +53,61 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, spec: str) -> str:
+        """With a spec such as ".3f", the value and its standard error, both in that format."""
+        if not spec:
+            return repr(self)
+        shown = [self.value, self._stderr] if self.has_error_bar else [self.value]
+        return " ± ".join(_text(numbers, spec) for numbers in shown)
+
     def __repr__(self) -> str:
         if not self.has_error_bar:
-            return f"Estimate({_brief(self.value)}, too few independent groups for an error bar)"
-        return f"Estimate({_brief(self.value)} ± {_brief(self.stderr)})"
+            return f"Estimate({_text(self.value, '.6g')}, too few independent groups for an error bar)"
+        return f"Estimate({_text(self.value, _fitting(self.value, self._stderr))} ± {_text(self._stderr, '.2g')})"
+
+    def _bounds(self, level: float) -> tuple[Tensor, Tensor]:
+        half = self._stderr * stats.t.isf((1 - level) / 2, self._groups - 1)
+        return self.value - half, self.value + half
+
+    def _require_error_bar(self) -> None:
+        if not self.has_error_bar:
+            raise ValueError(
+                f"Too few independent groups for an error bar: the samples amount to {self._groups:.3g}, and "
+                f"{MIN_GROUPS} are needed. Use a larger budget or `num_groups`, or merge several runs."
+            )
 
 
-def _brief(values: Tensor) -> str:
-    return f"{float(values):.4g}" if values.ndim == 0 else str(values.to(torch.float32))
+class BoundedEstimate(Estimate):
+    """An estimate whose intervals come from `bounds`, or that has no error bar if that is None.
+
+    It takes the standard error and one sample's standard deviation, whose squares could overflow.
+    """
+
+    def __init__(self, value: Tensor, stderr: Tensor, deviation: Tensor, groups: float, bounds: Bounds | None) -> None:
+        self.value = value
+        self._stderr, self._deviation, self._groups, self._own_bounds = stderr, deviation, groups, bounds
+
+    @property
+    def has_error_bar(self) -> bool:
+        return self._own_bounds is not None
+
+    def _bounds(self, level: float) -> tuple[Tensor, Tensor]:
+        assert self._own_bounds is not None
+        return self._own_bounds(level)
 
 
-def stacked(parts: list[Estimate]) -> Estimate:
-    columns = zip(*((part.value, part._variance, part._single_variance) for part in parts), strict=True)
-    value, variance, single = map(torch.stack, columns)
-    return Estimate(value, variance, single, min(part._groups for part in parts))
+def _fitting(value: Tensor, stderr: Tensor) -> str:
+    """A format that shows every value down to the second digit of its error."""
+    value, stderr = torch.broadcast_tensors(value.cpu(), stderr.cpu())
+    told = (stderr > 0) & stderr.isfinite() & value.isfinite() & (value != 0)
+    if not told.any():
+        return ".6g" if stderr.any() else ".15g"
+    digits = value[told].abs().log10().floor() - stderr[told].log10().floor() + 2
+    return f".{int(digits.max().clamp(2, 17))}g"
+
+
+def _text(numbers: Tensor, spec: str) -> str:
+    if numbers.ndim == 0:
+        return format(float(numbers), spec)
+    array = numbers.numpy(force=True)
+    return np.array2string(array, separator=", ", threshold=64, formatter={"all": lambda x: format(x, spec)})

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..basics.fingerprints import tensor_digest
+from .columns import renumbered
 
 # In the place of a run's stage, which is never negative.
 _CONTENT, _GENERATOR = -1, -2
@@ -29,6 +30,20 @@ class Provenance:
     mass: float
     coupled: bool = False
     roots: Tensor | None = None
+
+
+def merged(parts: Sequence[Provenance], groups: Sequence[Tensor]) -> Provenance:
+    """The provenance of independent `parts` together, whose `groups` stand in for any unknown roots."""
+    origins = torch.cat([part.origins for part in parts])
+    if len(origins.unique(dim=0)) < len(origins):
+        raise ValueError(
+            "Cannot merge a run with itself, or runs with the same seed: they share their noise, "
+            "so the error bars would be too small. Give each run a seed of its own."
+        )
+    roots = None
+    if any(part.roots is not None for part in parts):
+        roots = renumbered([own if part.roots is None else part.roots for part, own in zip(parts, groups, strict=True)])
+    return Provenance(origins, sum(part.mass for part in parts), any(part.coupled for part in parts), roots)
 
 
 def stream_origin(seed: int, stage: int, index: int) -> Tensor:

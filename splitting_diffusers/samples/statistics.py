@@ -1,77 +1,142 @@
-"""Weighted statistics and their standard errors.
+"""The statistics that one set of weighted samples and the sets of many conditions both offer."""
 
-Each statistic is, to first order, the weighted mean of an influence value. Groups are independent, so the spread
-of their sums of influence gives the variance.
-"""
-
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .estimate import Estimate
+from ..basics.checks import fraction, real_number
+from ..basics.features import Features
+from . import moments, proportions, quantiles
+from .conversion import doubles, real
+from .dependence import Dependence
+from .estimate import BoundedEstimate, Estimate
+from .summary import Summary, combined
 
 _VALUES_AT_ONCE = 2**22
 
-# A statistic maps float64 columns (n, k) to its value (k,) and its influence (n, k).
-Statistic = Callable[[Tensor], tuple[Tensor, Tensor]]
+# Maps values (conditions, n, k) to a summary of shape (conditions, ..., k).
+Statistic = Callable[[Dependence, Tensor], Summary]
 
 
-class Statistics:
-    """`weights` (n,) sum to one, and `groups` (n,) numbers the independent groups from zero."""
+class Rows(NamedTuple):
+    """The samples of one condition. See `Dependence`."""
 
-    def __init__(self, weights: Tensor, groups: Tensor) -> None:
-        self._weights, self._groups = weights, groups
-        self._shares = torch.bincount(groups, weights)
-        # The number of equal groups that would pin a variance down as well as these do.
-        self._count = 1 / float(self._shares.square().sum())
+    values: Tensor
+    weights: Tensor
+    groups: Tensor
+    roots: Tensor
+    coupled: bool
 
-    def estimate(self, values: Tensor, statistics: Sequence[Statistic], leading: Sequence[int] = ()) -> Estimate:
-        """Each statistic for each coordinate of `values`, in the shape (*leading, *values.shape[1:])."""
-        blocks = values.reshape(len(values), -1).split(max(1, _VALUES_AT_ONCE // len(values)), dim=1)
-        parts = []
-        for statistic in statistics:
-            for block in blocks:
-                value, influence = statistic(block.double())
-                influence = influence - self._weights @ influence
-                parts.append((value, self._variance_of_mean(influence), self._weights @ influence.square()))
-        value, variance, single = (
-            torch.cat(column).reshape((*leading, *values.shape[1:])) for column in zip(*parts, strict=True)
+
+class Statistics(ABC):
+    """Each statistic takes an optional `fn`, which maps a batch of values to a tensor with one row for each.
+
+    The statistic is then taken of each coordinate of that row.
+    """
+
+    @abstractmethod
+    def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
+        """The samples of `fn` for each condition, and the leading shape that the conditions take in a result."""
+
+    def mean(self, fn: Features | None = None) -> Estimate:
+        return self._estimate(moments.mean, fn, _finite)
+
+    def variance(self, fn: Features | None = None) -> Estimate:
+        return self._estimate(moments.variance, fn, _finite)
+
+    def probability(self, event: Features | None = None) -> Estimate:
+        """The probability of `event`, which returns booleans. Without it, the values must be booleans."""
+        return self._estimate(proportions.probability, event, _boolean, name="event")
+
+    def cdf(self, x: Any, fn: Features | None = None) -> Estimate:
+        """P(X ≤ x) for each coordinate. Several thresholds `x` give the result's leading dimensions."""
+        thresholds, shape = _points("x", x, real_number)
+        return self._estimate(partial(proportions.cdf, thresholds), fn, _ordered, shape)
+
+    def quantile(self, level: Any, fn: Features | None = None) -> Estimate:
+        """The least value at which the CDF reaches `level`. Several levels give the leading dimensions."""
+        levels, shape = _points("level", level, fraction)
+        return self._estimate(partial(quantiles.quantile, levels), fn, _ordered, shape)
+
+    def expected_shortfall(self, level: Any, fn: Features | None = None) -> Estimate:
+        """The mean of the tail beyond the `level` quantile: the upper tail from 0.5 on, else the lower."""
+        levels, shape = _points("level", level, fraction)
+        return self._estimate(partial(quantiles.expected_shortfall, levels), fn, _finite, shape)
+
+    def _estimate(
+        self,
+        statistic: Statistic,
+        fn: Features | None,
+        check: Callable[[Tensor, str], None],
+        points: Sequence[int] = (),
+        name: str = "fn",
+    ) -> Estimate:
+        conditions, leading = self._rows(fn, name)
+        conditions = [_with_weight(rows) for rows in conditions]
+        # Conditions with equally many samples are worked out together.
+        alike: dict[tuple[int, bool, bool], list[int]] = {}
+        for number, rows in enumerate(conditions):
+            alike.setdefault((len(rows.weights), rows.coupled, torch.equal(rows.roots, rows.groups)), []).append(number)
+        parts, groups, has_error_bar = [], float("inf"), True
+        for (count, coupled, _), numbers in alike.items():
+            values, weights, labels, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
+            values = real("values" if fn is None else name, values).reshape(len(numbers), count, -1)
+            check(values, "The samples hold" if fn is None else f"`{name}` returned")
+            dependence = Dependence(weights, labels, roots, coupled)
+            blocks = values.split(max(1, _VALUES_AT_ONCE // weights.numel()), dim=2)
+            parts.append(combined([statistic(dependence, block) for block in blocks], partial(torch.cat, dim=-1)))
+            groups = min(groups, float(dependence.groups.min()))
+            has_error_bar &= bool(dependence.has_error_bar.all())
+        order = torch.tensor([number for numbers in alike.values() for number in numbers]).argsort()
+        whole = combined(parts, partial(_arranged, order, (*leading, *points, *conditions[0].values.shape[1:])))
+        return BoundedEstimate(
+            whole.value, whole.stderr, whole.deviation, groups, whole.bounds if has_error_bar else None
         )
-        return Estimate(value, variance, single, self._count)
 
-    def mean(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._weights @ x, x
 
-    def variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        centred = x - self._weights @ x
-        # Centring on the estimated mean removes that mean's variance, which is added back.
-        return self._weights @ centred.square() + self._variance_of_mean(centred), centred.square()
+def _with_weight(rows: Rows) -> Rows:
+    if rows.weights.all():
+        return rows
+    kept = rows.weights > 0
+    return Rows(rows.values[kept], rows.weights[kept], rows.groups[kept], rows.roots[kept], rows.coupled)
 
-    def cdf(self, threshold: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.mean((x <= threshold).double())
 
-    def quantile(self, level: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The influence is the indicator's, divided by the density, which is read off neighbouring quantiles."""
-        half = min(level, 1 - level) * min(1.0, (len(x) * min(level, 1 - level)) ** (-1 / 3))
-        low, value, high = self._quantiles(x, [level - half, level, level + half])
-        below = (x < value).double() + (x == value) / 2
-        return value, below * (high - low) / (2 * half)
+def _stack(tensors: list[Any]) -> Tensor:
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
 
-    def expected_shortfall(self, level: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        (edge,) = self._quantiles(x, [level])
-        excess = (x - edge).clamp(min=0) / (1 - level) if level >= 0.5 else (x - edge).clamp(max=0) / level
-        return edge + self._weights @ excess, excess
 
-    def _quantiles(self, x: Tensor, levels: list[float]) -> Tensor:
-        """For each level and column, the least value at which the weighted CDF reaches the level."""
-        ordered, order = x.T.sort(dim=1)
-        wanted = torch.tensor(levels, dtype=torch.float64).repeat(len(ordered), 1) - 1e-12
-        ranks = torch.searchsorted(self._weights[order].cumsum(1).contiguous(), wanted)
-        return ordered.gather(1, ranks.clamp(max=len(x) - 1)).T
+def _arranged(order: Tensor, shape: Sequence[int], parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts))[order].reshape(shape)
 
-    def _variance_of_mean(self, centred: Tensor) -> Tensor:
-        sums = centred.new_zeros(len(self._shares), centred.shape[1])
-        sums.index_add_(0, self._groups, self._weights[:, None] * centred)
-        # A group pulls the mean towards itself. With G equal groups this is the usual factor G / (G − 1).
-        return (1 / (1 - self._shares).clamp(min=1e-9)) @ sums.square()
+
+def _points(name: str, points: Any, check: Callable[[str, Any], float]) -> tuple[list[float], Sequence[int]]:
+    grid = doubles(name, points)
+    if not grid.numel():
+        raise ValueError("Give at least one threshold or level.")
+    return [check(name, point) for point in grid.flatten().tolist()], tuple(grid.shape)
+
+
+def _ordered(values: Tensor, source: str) -> None:
+    if values.isnan().any():
+        raise FloatingPointError(f"{source} NaN for {_how_many(values.isnan())}.")
+
+
+def _finite(values: Tensor, source: str) -> None:
+    if not values.isfinite().all():
+        _ordered(values, source)
+        raise FloatingPointError(
+            f"{source} infinity for {_how_many(values.isinf())}. Only `cdf` and `quantile` take it."
+        )
+
+
+def _boolean(values: Tensor, source: str) -> None:
+    if not ((values == 0) | (values == 1)).all():
+        raise ValueError("`event` must return booleans; use `mean` for other values.")
+
+
+def _how_many(marked: Tensor) -> str:
+    return f"{int(marked.any(2).sum()):,} of {marked[..., 0].numel():,} samples"

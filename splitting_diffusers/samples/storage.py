@@ -1,6 +1,7 @@
 """The saved form of weighted samples: one safetensors file with a checksum. A run's shards have the same form."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -39,3 +40,9 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def _checksum(tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> str:
     return digest([{name: tensor_digest(tensor) for name, tensor in tensors.items()}, notes])
+
+
+def condition_folders(folder: Path) -> dict[int, Path]:
+    """The subfolders 0, 1, ... of a run with many conditions, by number."""
+    inside = folder.iterdir() if folder.is_dir() else ()
+    return {int(path.name): path for path in inside if re.fullmatch("0|[1-9][0-9]{0,6}", path.name) and path.is_dir()}
