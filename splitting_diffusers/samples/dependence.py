@@ -13,6 +13,8 @@ from .estimate import MIN_GROUPS
 
 # Couplings work on pairs, and the two samples of a pair can be alike: ξ and −ξ have the same square.
 _PAIRING = 1.5
+# The skewness of one group's error, when it is all due to the sample in an outermost stratum.
+_MOST_SKEWNESS = 3.0
 
 
 class Partition:
@@ -73,19 +75,25 @@ class Dependence:
         """The variance of the mean of `centred`, from the spread between groups."""
         return self._groups.variance(self.weights[..., None] * centred)
 
-    def error(self, centred: Tensor, discrete: Tensor | bool) -> Error:
-        """The error of the mean of `centred`, whose `discrete` columns take few values."""
+    def error(self, centred: Tensor, jump: Tensor | float) -> Error:
+        """The error of the mean of `centred`, whose values lie `jump` apart, or 0 if they are continuous."""
         terms, single = self.weights[..., None] * centred, self.mean(centred.square())
         variance = self._groups.variance(terms)
         by_root = self._roots.sums(terms)
-        squares = by_root.square()
-        uncoupled = squares.sum(1)
+        uncoupled = by_root.square().sum(1)
+        skewness = (by_root.pow(3).sum(1) / uncoupled**1.5).nan_to_num(0.0, 0.0, 0.0)
         if self._pairs is not None:
             variance = variance.maximum(self._pairs.variance(terms) * (self._pairs.count > 1.2))
-        if self._roots is not self._groups:
+            # A few roots can agree by chance, so they are not believed to beat independent leaves.
+            variance = variance.maximum(terms.square().sum(1))
+        elif self._roots is not self._groups:
             # Stratified groups can count exactly alike, yet each is unsure of the one sample at a boundary.
-            variance = variance.maximum(discrete * self.groups * (uncoupled * (uncoupled / single)).nan_to_num())
-        skewness = ((squares * by_root).sum(1) / uncoupled**1.5).nan_to_num(0.0, 0.0, 0.0)
+            sample = (uncoupled / single).nan_to_num().maximum((terms.square().sum(1) / single).nan_to_num())
+            variance = variance.maximum(self.groups * (sample * jump / 2).square())
+            # Coupling cancels the error of the bulk, and what it leaves comes from the tails.
+            most = _MOST_SKEWNESS / self.groups.sqrt()
+            gain = (uncoupled / variance).nan_to_num(1.0).clamp(min=1).sqrt()
+            skewness = skewness.sign() * (skewness.abs() * gain).minimum(most).maximum(skewness.abs())
         return Error(variance, single, skewness)
 
     def reach(self, level: float) -> Tensor:

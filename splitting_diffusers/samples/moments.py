@@ -46,10 +46,12 @@ def scaled(dependence: Dependence, x: Tensor) -> Scaled:
     return Scaled((offset + unit * shift).clamp(least, most), unit, z - shift[:, None], least, most)
 
 
-def has_ties(x: Tensor) -> Tensor:
-    """Whether most of a column's values repeat, judged from rows that lie far apart."""
-    ordered = x[:, :: max(1, x.shape[1] // _ROWS_FOR_TIES)].double().sort(1).values
-    return 2 * (ordered[:, 1:] == ordered[:, :-1]).sum(1) >= ordered.shape[1]
+def jump(x: Tensor) -> Tensor:
+    """The widest gap between a column's values if most of them repeat, else 0. Some rows far apart tell enough."""
+    if x.shape[1] == 1:
+        return torch.zeros_like(x[:, 0])
+    gaps = x[:, :: max(1, x.shape[1] // _ROWS_FOR_TIES)].sort(1).values.diff(dim=1)
+    return gaps.amax(1) * (2 * (gaps == 0).sum(1) > gaps.shape[1])
 
 
 def reaches(dependence: Dependence, skewness: Tensor, level: float) -> tuple[Tensor, Tensor]:
@@ -63,7 +65,7 @@ def mean(dependence: Dependence, x: Tensor) -> Summary:
     if x.dtype == torch.bool:
         return Proportion(dependence, x).summary()
     centre, unit, z, least, most = scaled(dependence, x)
-    error = dependence.error(z, has_ties(x))
+    error = dependence.error(z, jump(z))
     stderr = unit * error.variance.sqrt()
     # Samples that all keep to one side of 0, or to [0, 1], are taken to show the quantity's range.
     many = x.shape[1] >= _FEW
@@ -80,7 +82,7 @@ def variance(dependence: Dependence, x: Tensor) -> Summary:
     _, unit, z, _, _ = scaled(dependence, x)
     squares = z.square()
     second = dependence.mean(squares)
-    error = dependence.error(squares - second[:, None], has_ties(x))
+    error = dependence.error(squares - second[:, None], jump(squares))
     # Centring on the estimated mean removes that mean's variance, which is added back.
     of_mean = dependence.variance(z)
     value = second + of_mean
@@ -89,7 +91,9 @@ def variance(dependence: Dependence, x: Tensor) -> Summary:
     value, stderr, deviation = (unit * (unit * part) for part in (value, stderr, error.single_variance.sqrt()))
     if not value.isfinite().all():
         raise OverflowError("The variance is too large for float64. Scale the values down with `fn`.")
-    bounds: Bounds = partial(_variance_bounds, dependence, value, stderr, error.skewness)
+    # Few samples hide how skewed their squares are. Those of a normal law have skewness √8.
+    skewness = error.skewness.maximum((8 * dependence.unseen).sqrt())
+    bounds: Bounds = partial(_variance_bounds, dependence, value, stderr, skewness)
     binary = ((x == 0) | (x == 1)).all(1)
     if binary.any():
         bounds = partial(_binary_variance_bounds, binary, value, Proportion(dependence, x != 0), bounds)

@@ -23,7 +23,7 @@ class Proportion:
         hits = happened.sum(1)
         share, rest = dependence.mean(happened.double()), dependence.mean((~happened).double())
         self.share, self.rest = torch.where(share < 0.5, share, 1 - rest), torch.where(share < 0.5, 1 - share, rest)
-        variance = dependence.error(torch.where(happened, self.rest[:, None], -self.share[:, None]), True).variance
+        variance = dependence.error(torch.where(happened, self.rest[:, None], -self.share[:, None]), 1.0).variance
         self._measured = (variance / (self.share * self.rest)).nan_to_num(0.0, 0.0)
         self._doubt = 0.5 ** hits.minimum(happened.shape[1] - hits).double()
 

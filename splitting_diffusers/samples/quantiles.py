@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .dependence import Dependence
 from .estimate import Bounds
-from .moments import has_ties, reaches, scaled
+from .moments import jump, reaches, scaled
 from .proportions import Proportion
 from .summary import Summary, stacked
 
@@ -93,7 +93,7 @@ def _shortfall(dependence: Dependence, tails: Tails, tail: float, edges: Bounds)
     _, unit, z, _, most = scaled(dependence, tails.x)
     excess = ((tails.x / 2 - edge[:, None] / 2) / unit[:, None]).clamp(min=0) * 2
     mean = dependence.mean(excess)
-    error = dependence.error(excess - mean[:, None], has_ties(tails.x))
+    error = dependence.error(excess - mean[:, None], jump(excess))
     value = (edge + unit * (mean / tail)).minimum(most)
     stderr, deviation = (unit * (variance.sqrt() / tail) for variance in (error.variance, error.single_variance))
     # With few samples beyond the edge, one more root might have landed a standard deviation beyond it.
