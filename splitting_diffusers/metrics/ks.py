@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..basics.checks import whole_number
+from ..basics.transfers import plain_cpu
 from ..queries.orthants import draw_queries
+from ..samples.conversion import doubles
 from .inputs import points_and_weights
 
 
@@ -49,14 +51,15 @@ class QueryKS:
         seed: Fixes the drawn queries.
     """
 
+    @plain_cpu()
     def __init__(self, reference: Any, queries: Any = 1024, *, seed: int = 0) -> None:
         points, weights = points_and_weights(reference)
         self._dimension = points.shape[1]
-        if np.ndim(queries) == 0:
+        corners = doubles("queries", queries)
+        if corners.ndim == 0:
             drawn = draw_queries(points.double(), whole_number("queries", queries), np.random.default_rng(seed))
             self._queries = [(query.coordinates, query.thresholds) for query in drawn]
         else:
-            corners = torch.as_tensor(queries, dtype=torch.float64, device="cpu")
             if not corners.numel() or corners[0].numel() != self._dimension or corners.isnan().any():
                 raise ValueError(f"`queries` must have shape (queries, {self._dimension}) and hold no NaN.")
             rows = corners.reshape(len(corners), -1)

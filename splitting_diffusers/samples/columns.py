@@ -34,7 +34,7 @@ def labels(name: str, given: Any, count: int) -> Tensor:
 
 def renumbered(parts: Sequence[Tensor]) -> Tensor:
     """Labels joined so that no two parts share one."""
-    offsets = torch.tensor([0, *(int(part.max()) + 1 for part in parts[:-1])]).cumsum(0)
+    offsets = torch.tensor([0, *(int(part.max()) + 1 for part in parts[:-1])], device="cpu").cumsum(0)
     return torch.cat([part + offset for part, offset in zip(parts, offsets, strict=True)])
 
 

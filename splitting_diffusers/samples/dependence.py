@@ -13,8 +13,8 @@ from .estimate import MIN_GROUPS
 
 # Couplings work on pairs, and the two samples of a pair can be alike: ξ and −ξ have the same square.
 _PAIRING = 1.5
-# The skewness of one group's error, when it is all due to the sample in an outermost stratum.
-_MOST_SKEWNESS = 3.0
+# Divided by the number of groups: skewness enough for an error that is all due to their outermost samples.
+_MOST_SKEWNESS = 6.0
 
 
 class Partition:
@@ -91,9 +91,10 @@ class Dependence:
             sample = (uncoupled / single).nan_to_num().maximum((terms.square().sum(1) / single).nan_to_num())
             variance = variance.maximum(self.groups * (sample * jump / 2).square())
             # Coupling cancels the error of the bulk, and what it leaves comes from the tails.
-            most = _MOST_SKEWNESS / self.groups.sqrt()
             gain = (uncoupled / variance).nan_to_num(1.0).clamp(min=1).sqrt()
-            skewness = skewness.sign() * (skewness.abs() * gain).minimum(most).maximum(skewness.abs())
+            by_chance = (2 * (6 / self._roots.count).sqrt()).clamp(max=0.3) / self._roots.count.sqrt()
+            left = (gain * (skewness.abs() - by_chance)).minimum(_MOST_SKEWNESS / self.groups)
+            skewness = skewness.sign() * left.maximum(skewness.abs())
         return Error(variance, single, skewness)
 
     def reach(self, level: float) -> Tensor:

@@ -9,6 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from ..basics.checks import fraction
+from ..basics.transfers import plain_cpu
 
 MIN_GROUPS = 4
 
@@ -38,7 +39,8 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """A confidence interval, as (low, high). It need not be symmetric, and an end may be infinite."""
         self._require_error_bar()
-        return self._bounds(fraction("level", level))
+        with plain_cpu():
+            return self._bounds(fraction("level", level))
 
     @property
     def effective_size(self) -> Tensor:

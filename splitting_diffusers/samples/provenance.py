@@ -47,7 +47,7 @@ def merged(parts: Sequence[Provenance], groups: Sequence[Tensor]) -> Provenance:
 
 
 def stream_origin(seed: int, stage: int, index: int) -> Tensor:
-    return torch.tensor([[seed, stage, index]])
+    return torch.tensor([[seed, stage, index]], device="cpu")
 
 
 def content_origin(values: Tensor) -> Tensor:

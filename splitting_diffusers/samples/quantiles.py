@@ -72,18 +72,22 @@ def _at_each(
 
 
 def _quantile(dependence: Dependence, tails: Tails, tail: float, edges: Bounds) -> Summary:
-    """The standard error is that of the tail's weight, divided by the density, read off neighbouring quantiles."""
+    """The standard error is that of the tail's weight, divided by the density."""
     rank = tails.rank(tail)
+    of_weight, slope = _sensitivity(dependence, tails, tail, rank)
+    stderr = (slope * of_weight).masked_fill(_out_of_reach(dependence, rank, tail), math.inf)
+    return Summary(tails.at(rank), stderr, slope * math.sqrt(tail * (1 - tail)), edges)
+
+
+def _sensitivity(dependence: Dependence, tails: Tails, tail: float, rank: Tensor) -> tuple[Tensor, Tensor]:
+    """The standard error of the tail's weight, and one over the density, read off neighbouring quantiles."""
     value = tails.at(rank)
     beyond = tails.x > value[:, None]
     beyond = torch.where(beyond.any(1, keepdim=True), beyond, tails.x == value[:, None])
-    single = math.sqrt(tail * (1 - tail))
-    of_weight = Proportion(dependence, beyond).dispersion.sqrt() * single
+    of_weight = (Proportion(dependence, beyond).dispersion * tail * (1 - tail)).sqrt()
     half = (tail * rank.clamp(min=1).double() ** (-1 / 3)).maximum(2 * of_weight).clamp(max=tail)
     outer, inner = tails.at(tails.rank(tail - half)), tails.at(tails.rank(tail + half))
-    slope = torch.where(outer == inner, 0.0, (outer / 2 - inner / 2) / half)
-    stderr = (slope * of_weight).masked_fill(_out_of_reach(dependence, rank, tail), math.inf)
-    return Summary(value, stderr, slope * single, edges)
+    return of_weight, torch.where(outer == inner, 0.0, (outer / 2 - inner / 2) / half)
 
 
 def _shortfall(dependence: Dependence, tails: Tails, tail: float, edges: Bounds) -> Summary:
@@ -99,7 +103,10 @@ def _shortfall(dependence: Dependence, tails: Tails, tail: float, edges: Bounds)
     # With few samples beyond the edge, one more root might have landed a standard deviation beyond it.
     doubt = 0.5 ** (excess > 0).sum(1).double()
     unseen = doubt * dependence.unseen * unit * dependence.mean(z.square()).sqrt() / tail
-    bounds = partial(_shortfall_bounds, dependence, value, stderr, error.skewness, unseen, rank, edges)
+    # To second order the quantile's error lowers the value, which shows where a coupling cancels the first order.
+    of_weight, slope = _sensitivity(dependence, tails, tail, rank)
+    bias = slope * of_weight * (of_weight / (2 * tail))
+    bounds = partial(_shortfall_bounds, dependence, value, stderr, error.skewness, unseen + bias, rank, edges)
     shown = stderr.hypot(unseen).masked_fill(_out_of_reach(dependence, rank, tail), math.inf)
     return Summary(value, shown, deviation, bounds)
 
@@ -131,7 +138,7 @@ def _shortfall_bounds(
     value: Tensor,
     stderr: Tensor,
     skewness: Tensor,
-    unseen: Tensor,
+    shortage: Tensor,
     rank: Tensor,
     edges: Bounds,
     level: float,
@@ -139,7 +146,7 @@ def _shortfall_bounds(
     """A shortfall is at least its quantile, so the quantile's interval bounds it too."""
     (down, up), (least, most) = reaches(dependence, skewness, level), edges(level)
     low = torch.where(rank < _LEAST_TAIL, least, (value - down * stderr).maximum(least))
-    return low, (value + up * stderr - math.log((1 - level) / 2) * unseen).maximum(most)
+    return low, (value + up * stderr - math.log((1 - level) / 2) * shortage).maximum(most)
 
 
 def _mirrored(bounds: Bounds, level: float) -> tuple[Tensor, Tensor]:

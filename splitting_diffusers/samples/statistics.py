@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..basics.checks import fraction, real_number
 from ..basics.features import Features
+from ..basics.transfers import plain_cpu
 from . import moments, proportions, quantiles
 from .conversion import doubles, real
 from .dependence import Dependence
@@ -76,26 +77,38 @@ class Statistics(ABC):
         name: str = "fn",
     ) -> Estimate:
         conditions, leading = self._rows(fn, name)
-        conditions = [_with_weight(rows) for rows in conditions]
-        # Conditions with equally many samples are worked out together.
-        alike: dict[tuple[int, bool, bool], list[int]] = {}
-        for number, rows in enumerate(conditions):
-            alike.setdefault((len(rows.weights), rows.coupled, torch.equal(rows.roots, rows.groups)), []).append(number)
-        parts, groups, has_error_bar = [], float("inf"), True
-        for (count, coupled, _), numbers in alike.items():
-            values, weights, labels, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
-            values = real("values" if fn is None else name, values).reshape(len(numbers), count, -1)
-            check(values, "The samples hold" if fn is None else f"`{name}` returned")
-            dependence = Dependence(weights, labels, roots, coupled)
-            blocks = values.split(max(1, _VALUES_AT_ONCE // weights.numel()), dim=2)
-            parts.append(combined([statistic(dependence, block) for block in blocks], partial(torch.cat, dim=-1)))
-            groups = min(groups, float(dependence.groups.min()))
-            has_error_bar &= bool(dependence.has_error_bar.all())
-        order = torch.tensor([number for numbers in alike.values() for number in numbers]).argsort()
-        whole = combined(parts, partial(_arranged, order, (*leading, *points, *conditions[0].values.shape[1:])))
-        return BoundedEstimate(
-            whole.value, whole.stderr, whole.deviation, groups, whole.bounds if has_error_bar else None
+        return _estimate(
+            conditions, statistic, partial(_checked, check, None if fn is None else name), (*leading, *points)
         )
+
+
+@plain_cpu()
+def _estimate(
+    conditions: list[Rows], statistic: Statistic, check: Callable[[Tensor], Tensor], leading: Sequence[int]
+) -> Estimate:
+    conditions = [_with_weight(rows) for rows in conditions]
+    # Conditions with equally many samples are worked out together.
+    alike: dict[tuple[int, bool, bool], list[int]] = {}
+    for number, rows in enumerate(conditions):
+        alike.setdefault((len(rows.weights), rows.coupled, torch.equal(rows.roots, rows.groups)), []).append(number)
+    parts, groups, has_error_bar = [], float("inf"), True
+    for (count, coupled, _), numbers in alike.items():
+        values, weights, labels, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
+        values = check(values.reshape(len(numbers), count, -1))
+        dependence = Dependence(weights, labels, roots, coupled)
+        blocks = values.split(max(1, _VALUES_AT_ONCE // weights.numel()), dim=2)
+        parts.append(combined([statistic(dependence, block) for block in blocks], partial(torch.cat, dim=-1)))
+        groups = min(groups, float(dependence.groups.min()))
+        has_error_bar &= bool(dependence.has_error_bar.all())
+    order = torch.tensor([number for numbers in alike.values() for number in numbers]).argsort()
+    whole = combined(parts, partial(_arranged, order, (*leading, *conditions[0].values.shape[1:])))
+    return BoundedEstimate(whole.value, whole.stderr, whole.deviation, groups, whole.bounds if has_error_bar else None)
+
+
+def _checked(check: Callable[[Tensor, str], None], function: str | None, values: Tensor) -> Tensor:
+    values = real(function or "values", values)
+    check(values, f"`{function}` returned" if function else "The samples hold")
+    return values
 
 
 def _with_weight(rows: Rows) -> Rows:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..basics import files
 from ..basics.checks import real_number, whole_number
 from ..basics.features import Features, apply_features
+from ..basics.transfers import plain_cpu
 from . import storage
 from .columns import labels, normalised, renumbered
 from .conversion import Owned, joined, own_tensor
@@ -65,6 +66,7 @@ class WeightedSamples(Statistics):
         """The samples of `fn(X)`, with the same weights and groups."""
         return with_values(self, self.values.clone() if fn is None else apply_features(fn, self.values, "fn"))
 
+    @plain_cpu()
     def resample(self, count: int | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """`count` values of equal weight in random order, by systematic resampling. They are not independent."""
         count = len(self) if count is None else whole_number("count", count)
@@ -75,6 +77,7 @@ class WeightedSamples(Statistics):
         return self.values[chosen.clamp(max=int(self.weights.nonzero()[-1]))[shuffled]]
 
     @classmethod
+    @plain_cpu()
     def merge(cls, parts: Iterable["WeightedSamples"]) -> "WeightedSamples":
         """Join independent runs, or the groups of a stream. Each weighs in proportion to its budget."""
         parts = list(parts)
@@ -116,16 +119,6 @@ class WeightedSamples(Statistics):
     def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
         return [rows_of(self, apply_features(fn, self.values, name))], ()
 
-    def _from(self, origins: Tensor, mass: float) -> "WeightedSamples":
-        return with_provenance(self, Provenance(origins, mass))
-
-    def _to_stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        return to_stored(self)
-
-    @classmethod
-    def _from_stored(cls, path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> "WeightedSamples":
-        return from_stored(path, tensors, notes)
-
 
 def provenance_of(samples: WeightedSamples) -> Provenance:
     if samples._provenance is None:
@@ -161,6 +154,7 @@ def to_stored(samples: WeightedSamples) -> tuple[dict[str, Tensor], dict[str, An
     return tensors, {"nfe": samples.nfe, "mass": source.mass, "coupled": source.coupled, "condition": samples.condition}
 
 
+@plain_cpu()
 def from_stored(
     path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any], kind: type[WeightedSamples] = WeightedSamples
 ) -> WeightedSamples:

@@ -93,3 +93,22 @@ def test_mmd_takes_images_with_constant_pixels():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("metric", [KS, QueryKS, MMD])
+@pytest.mark.parametrize(("offset", "scale"), [(2.0**40, 1.0), (0.0, 2.0**600), (0.0, 2.0**-600)])
+def test_lists_offsets_and_magnitudes_change_nothing(metric, offset, scale):
+    first, second = np.random.default_rng(0).integers(50, size=(2, 30, 2)).astype(float)
+    moved = metric((first * scale + offset).tolist())((second * scale + offset).tolist())
+    assert moved == pytest.approx(metric(first)(second), rel=1e-3)
+
+
+@pytest.mark.parametrize("metric", [KS, QueryKS, MMD])
+def test_a_reference_is_copied_real_and_rid_of_weightless_points(metric):
+    reference = np.random.default_rng(0).normal(size=(30, 2))
+    kept, distance = reference.copy(), metric(reference)
+    reference[:] = 0
+    assert distance(kept) == pytest.approx(0, abs=1e-12)
+    assert metric(WeightedSamples([1.0, 1.0, 5.0], [1, 1, 0]))([1.0]) == pytest.approx(0, abs=1e-12)
+    with pytest.raises(ValueError, match="complex"):
+        distance(kept * 1j)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from splitting_diffusers import Allocation, plots, sample
+from splitting_diffusers import Allocation, WeightedSamples, plots, sample
 
 from ..chains import ou, ou_deviation, seed
 
@@ -42,3 +42,11 @@ def test_trees_have_an_image_at_every_node(pipe):
         plots.trees(pipe, num_inference_steps=8)
     pipe.allocation = Allocation(num_steps=8, split_steps=(2, 5), profile=(1, 2, 8))
     assert [len(axes.artists) for axes in drawn(plots.trees(pipe, 2, num_inference_steps=8))] == [15, 15]
+
+
+@pytest.mark.parametrize("values", [[2.0] * 9, [1.0, 2.0], [*range(9), np.inf], [1.7e9 + k for k in range(9)]])
+def test_cdf_of_constant_few_infinite_or_offset_samples(values):
+    (axes,) = drawn(plots.cdf(WeightedSamples(values), level=0.999))
+    x, y = map(np.asarray, axes.lines[0].get_data())
+    assert y == pytest.approx((np.array(values)[:, None] <= x).mean(0)) and y[0] == 0 < y[-1]
+    assert [band.get_label() for band in axes.collections] == ["99.9% band, pointwise"] * (len(values) > 3)

@@ -1,42 +1,18 @@
-"""Weighted statistics and the honesty of their error bars."""
+"""Weighted statistics and their error bars. How often those cover is in test_coverage.py."""
+
+import math
+import pickle
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from splitting_diffusers import Allocation, WeightedSamples, sample
-from splitting_diffusers.tree.couplings import COUPLINGS
+from splitting_diffusers import SDE, Allocation, Estimate, WeightedSamples, sample
 
 from ..chains import ou, ou_deviation, seed
 
 TREE = Allocation.uniform(1.6, 3)
-
-
-def coverage(runs, forget_groups=False, **options):
-    """How often 95% intervals hold the true mean, probability and median."""
-    process, hits = ou(4, shape=(2,), rate=1.0), []
-    deviation = np.sqrt(0.75**8 + sum(0.75 ** (2 * k) for k in range(4)) / 4)
-    truths = (np.exp(deviation**2 / 8), stats.norm.sf(0.5 / deviation), 0.0)
-    for number in range(runs):
-        samples = sample(process, 2400, allocation=TREE, generator=seed(number), **options).map(lambda x: x[:, 0])
-        if forget_groups:
-            samples = WeightedSamples(samples.values, samples.weights)
-        estimates = samples.mean(lambda x: (x / 2).exp()), samples.probability(lambda x: x > 0.5), samples.quantile(0.5)
-        hits.append([e.interval(0.95)[0] <= t <= e.interval(0.95)[1] for e, t in zip(estimates, truths, strict=True)])
-    return np.mean(hits, axis=0)
-
-
-@pytest.mark.parametrize(
-    "options", [*({"coupling": name} for name in COUPLINGS), {"coupling": "sorted", "num_groups": 4}], ids=str
-)
-def test_intervals_cover_at_their_level(options):
-    covered = coverage(1000, **options)
-    assert ((covered >= 0.92) & (covered <= 0.98)).all(), covered
-
-
-def test_treating_leaves_as_independent_fails_the_same_check():
-    assert (coverage(200, forget_groups=True, coupling="independent") < 0.92).all()
 
 
 def test_statistics_agree_with_closed_forms():
@@ -119,3 +95,65 @@ def test_runs_merge_by_budget_but_not_with_themselves():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(WeightedSamples([0.5, 1.0, 2.0, 3.0]))
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return sample(SDE(lambda t, x: 0 * x, lambda t, x: 1.0, 0.0, t1=1.0, num_steps=20), 20_000, generator=seed(0))
+
+
+def test_levels_that_no_leaf_reaches_are_open_ended(walk):
+    for estimate, truth in [(walk.quantile(0.99999), 4.265), (walk.expected_shortfall(0.99999), 4.479)]:
+        low, high = estimate.interval()
+        assert 2 < low < truth < high == estimate.stderr == math.inf
+    low, high = walk.expected_shortfall(1e-5).interval()
+    assert -math.inf == low < -4.479 < high < -2
+
+
+def test_an_event_that_no_leaf_shows_gets_a_bound(walk):
+    for estimate in (walk.probability(lambda x: x > 5), walk.mean(lambda x: (x > 5).float())):
+        low, high = estimate.interval()
+        assert low == estimate.value == 0 and 1e-3 < high < 0.05
+    assert walk.probability(lambda x: x > 5).stderr > 0
+
+
+@pytest.mark.parametrize("hits", [0, 1, 2, 50, 99, 100])
+def test_independent_hits_get_clopper_and_pearson(hits):
+    low, high = WeightedSamples(np.arange(100) < hits).probability().interval()
+    exact = stats.binomtest(hits, 100).proportion_ci()
+    assert 0 <= low <= exact.low + 1e-12 and exact.high - 1e-12 <= high <= 1
+    assert float(high - low) == pytest.approx(exact.high - exact.low, rel=0.03)
+
+
+def test_a_quantile_of_independent_samples_gets_the_order_statistics():
+    low, high = WeightedSamples(np.arange(1, 101)).quantile(0.5).interval()
+    assert (low, high) == (40, 61)
+
+
+def test_intervals_keep_to_the_range():
+    payoff = WeightedSamples([0.0] * 98 + [0.3, 7.0])
+    assert payoff.mean().interval()[0] == 0
+    assert payoff.variance().interval()[0] > 0
+    assert payoff.expected_shortfall(0.9).interval()[0] >= 0
+
+
+def test_ample_data_keep_the_width_of_the_normal_approximation():
+    samples = sample(ou(), 160_000, allocation=TREE, num_groups=32, generator=seed(0))
+    for estimate in (samples.mean(), samples.variance(), samples.cdf(0.3), samples.expected_shortfall(0.9)):
+        low, high = estimate.interval()
+        assert float(high - low) == pytest.approx(2 * stats.t.ppf(0.975, 31) * float(estimate.stderr), rel=0.1)
+
+
+def test_the_released_constructor_and_printing():
+    estimate = Estimate(*torch.tensor([1234.4021, 0.0099**2, 1.0], dtype=torch.float64), 8)
+    assert repr(estimate) == f"{estimate}" == "Estimate(1234.4021 ± 0.0099)"
+    assert f"{estimate:.3f}" == "1234.402 ± 0.010"
+    assert float(estimate.interval()[1]) == pytest.approx(1234.4021 + 0.0099 * stats.t.ppf(0.975, 7))
+    assert repr(WeightedSamples([1.7e9 + k for k in range(1, 6)]).mean()) == "Estimate(1700000003 ± 0.71)"
+    assert f"{WeightedSamples([[1.0, 2.0], [2.0, 4.0]]).mean():.1f}" == "[1.5, 3.0]"
+
+
+def test_estimates_can_be_sent_to_another_process():
+    samples = WeightedSamples(np.random.default_rng(0).normal(size=50))
+    for estimate in (samples.mean(), samples.variance(), samples.cdf(0), samples.expected_shortfall(0.2)):
+        assert pickle.loads(pickle.dumps(estimate)).interval() == estimate.interval()
