@@ -14,7 +14,8 @@ from .estimate import MIN_GROUPS
 # Couplings work on pairs, and the two samples of a pair can be alike: ξ and −ξ have the same square.
 _PAIRING = 1.5
 # Divided by the number of groups: skewness enough for an error that is all due to their outermost samples.
-_MOST_SKEWNESS = 6.0
+_MOST_SKEWNESS = 3.0
+_SCARCE = 128
 
 
 class Partition:
@@ -63,6 +64,8 @@ class Dependence:
         self._pairs = Partition(groups // 2, weights) if coupled else None
         self.groups = self._groups.count
         self.has_error_bar = self.groups > (1.5 if coupled else MIN_GROUPS - 1 + 1e-9)
+        # 1 for a small run, and towards 0 for a large one.
+        self.scarcity = min(1.0, _SCARCE / weights.shape[1])
         # By how much an interval must allow the variance to exceed its estimate.
         self.allowance = _PAIRING if coupled else 1.0
         # The weight of one root: what a single path that the run did not happen to take would have changed.
@@ -93,7 +96,7 @@ class Dependence:
             # Coupling cancels the error of the bulk, and what it leaves comes from the tails.
             gain = (uncoupled / variance).nan_to_num(1.0).clamp(min=1).sqrt()
             by_chance = (2 * (6 / self._roots.count).sqrt()).clamp(max=0.3) / self._roots.count.sqrt()
-            left = (gain * (skewness.abs() - by_chance)).minimum(_MOST_SKEWNESS / self.groups)
+            left = (gain * (skewness.abs() - by_chance)).minimum(_MOST_SKEWNESS * (1 + 2 * self.scarcity) / self.groups)
             skewness = skewness.sign() * left.maximum(skewness.abs())
         return Error(variance, single, skewness)
 

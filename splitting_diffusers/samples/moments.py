@@ -1,6 +1,6 @@
 """Means and variances.
 
-Each is, to first order, a weighted mean of one term for each sample. Its interval is Student's, lengthened on the
+Each is, to first order, a weighted mean of one term for each sample. Its interval is Student's, moved towards the
 side to which the terms are skewed: a run that missed the long tail has both a low value and a low standard error.
 """
 
@@ -57,8 +57,10 @@ def jump(x: Tensor) -> Tensor:
 def reaches(dependence: Dependence, skewness: Tensor, level: float) -> tuple[Tensor, Tensor]:
     """How many standard errors an interval extends down and up: t + γ·(2z² + 1)/6 on the skewed side (Hall, 1992)."""
     reach, slope = dependence.reach(level), _SKEWNESS_FACTOR * (2 * ndtri((1 - level) / 2) ** 2 + 1) / 6
-    down, up = (reach + slope * (side * skewness - _HARMLESS_SKEWNESS).clamp(min=0) for side in (-1, 1))
-    return down, up
+    shift = slope * (skewness.abs() - _HARMLESS_SKEWNESS).clamp(min=0)
+    # The other side gives up less than the theory allows, in case the skewness is an accident.
+    longer, shorter = reach + shift, reach - (1 - dependence.scarcity) * (0.6 * shift).minimum(reach / 5)
+    return torch.where(skewness > 0, shorter, longer), torch.where(skewness > 0, longer, shorter)
 
 
 def mean(dependence: Dependence, x: Tensor) -> Summary:
