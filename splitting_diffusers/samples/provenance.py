@@ -65,7 +65,8 @@ def watching(
     generator: torch.Generator | Sequence[torch.Generator] | None, device: torch.device
 ) -> Iterator[list[int]]:
     """Gives a list that, after the block, holds a hash of the first state of each generator that it drew from."""
-    before, used = _states(generator, device), []
+    before = _states(generator, device)
+    used: list[int] = []
     yield used
     used.extend(sorted({old for old, new in zip(before, _states(generator, device), strict=True) if old != new}))
 
