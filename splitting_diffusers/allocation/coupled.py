@@ -20,7 +20,7 @@ from .minimax import LEAST_GAIN, error_reduction, neyman_counts, normalised
 _SHARPENING = 1.3
 _SOFTENING = 0.02
 # The wide kernels of the MMD already weigh the coordinates.
-_COORDINATE_WEIGHT = {"ks": 4.5, "mmd": 2.0}
+_COORDINATE_WEIGHT = {"ks": 4.5, "mmd": 2.0, "siblings": 2.0}
 # This share of the variance is spread evenly over the cost, because a small pilot misses what little there is early.
 _SHRINKAGE = 0.02
 

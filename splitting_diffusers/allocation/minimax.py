@@ -80,3 +80,15 @@ def geometric_profile(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
         options={"xatol": 1e-8},
     )
     return np.exp(found.x * levels)
+
+
+def flattened_profile(profile: np.ndarray, costs: np.ndarray, most_cost: float, least_floor: float = 1.0) -> np.ndarray:
+    """max(r / floor, 1), for the least floor at which a tree costs at most `most_cost`. Early splits go first."""
+    low, high = least_floor, profile[-1]
+    if costs @ np.maximum(profile / low, 1) <= most_cost:
+        high = low
+    for _ in range(50):
+        middle = np.sqrt(low * high)
+        fits = costs @ np.maximum(profile / middle, 1) <= most_cost
+        low, high = (low, middle) if fits else (middle, high)
+    return np.maximum(profile / high, 1)

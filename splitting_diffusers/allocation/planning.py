@@ -9,9 +9,14 @@ from ..tree.couplings import RANKED
 from ..tree.plan import Grouping, LikeTrees, Plan, Stage, Tree, weighed_by_cost
 from .allocation import Allocation
 from .dyadic import affordable_shares, dyadic_trees, root_counts
+from .minimax import flattened_profile
 
 # Trees are flattened until this many roots remain, where the budget allows it.
 _ENOUGH_ROOTS = 32
+# A coupling cancels little among fewer.
+_FEWEST_COUPLED_ROOTS = 8
+# A coupled tree may cost this many times what its profile does.
+_ROUNDING = 1.15
 
 
 @dataclass(frozen=True)
@@ -38,14 +43,8 @@ class Segments:
 
     def flattened(self, max_cost: float, max_leaves: int) -> "Segments":
         """Give up the earliest splits until the average tree is small enough."""
-        low, high = max(1.0, self.profile[-1] / max_leaves), self.profile[-1]
-        if self.costs @ np.maximum(self.profile / low, 1) <= max_cost:
-            high = low
-        for _ in range(50):
-            middle = np.sqrt(low * high)
-            fits = self.costs @ np.maximum(self.profile / middle, 1) <= max_cost
-            low, high = (low, middle) if fits else (middle, high)
-        return replace(self, profile=np.maximum(self.profile / high, 1))
+        least_floor = max(1.0, self.profile[-1] / max_leaves)
+        return replace(self, profile=flattened_profile(self.profile, self.costs, max_cost, least_floor))
 
 
 def plan_for_budget(
@@ -54,12 +53,12 @@ def plan_for_budget(
     paths = budget / checked.path_cost
     min_roots = min(_ENOUGH_ROOTS, max(paths / 6, min(paths, 4)))
     if coupling != "independent":
-        min_roots = max(min_roots, min(2 * grouping.num_groups, paths / 2))
+        min_roots = max(min_roots, min(2 * grouping.num_groups, paths / 2), min(_FEWEST_COUPLED_ROOTS, 0.75 * paths))
     segments = Segments.of(allocation, checked, coupling).flattened(budget / min_roots, _max_leaves(grouping))
     if coupling == "independent":
         counts = _mixture(segments, checked.remaining, budget)
     else:
-        tree = _single_tree(segments, checked.remaining, budget)
+        tree = _single_tree(segments, checked.remaining, budget, min_roots)
         counts = {tree: budget // tree.cost(checked.remaining)}
     return Plan(weighed_by_cost(counts.items(), checked.remaining, budget), Stage.TREES, coupling, grouping)
 
@@ -68,7 +67,8 @@ def plan_for_leaves(
     allocation: Allocation | None, checked: CheckedProcess, leaves: int, coupling: str, grouping: Grouping
 ) -> Plan:
     """Exactly `leaves` leaves of equal weight. Smaller trees make up the remainder."""
-    max_leaves = min(_max_leaves(grouping), max(2, leaves // (2 * grouping.num_groups)))
+    min_roots = max(2 * grouping.num_groups, _FEWEST_COUPLED_ROOTS * grouping.bars_from_roots)
+    max_leaves = min(_max_leaves(grouping), max(2, leaves // min_roots))
     segments = Segments.of(allocation, checked, coupling).flattened(np.inf, max_leaves)
     tree = min(dyadic_trees(segments.starts, segments.profile), key=lambda tree: _mismatch(tree, segments))
     counts, left = [], leaves
@@ -100,7 +100,7 @@ def _mixture(segments: Segments, remaining: np.ndarray, budget: int) -> dict[Tre
     return counts
 
 
-def _single_tree(segments: Segments, remaining: np.ndarray, budget: int) -> Tree:
+def _single_tree(segments: Segments, remaining: np.ndarray, budget: int, min_roots: float) -> Tree:
     """The one tree to grow under coupled noise, where ξ and −ξ cancel only between particles of equal weight."""
     candidates = {
         Tree(tree.doublings[dropped:]): None
@@ -108,12 +108,15 @@ def _single_tree(segments: Segments, remaining: np.ndarray, budget: int) -> Tree
         for dropped in range(len(tree.doublings) + 1)
     }
 
-    def rank(tree: Tree) -> tuple[float, float]:
+    # Rounding must not take the roots that the profile keeps.
+    most_cost = min(_ROUNDING * segments.costs @ segments.profile, budget / max(1, int(min_roots)))
+
+    def rank(tree: Tree) -> tuple[bool, float, float]:
         cost = tree.cost(remaining)
         roots = budget // cost
         # A root without an opposite adds more noise than it removes.
         useful = max(roots - 2 * (roots % 2), 0.5)
-        return max(0.0, 0.95 - roots * cost / budget), _mismatch(tree, segments) / (useful * cost)
+        return cost > most_cost, max(0.0, 0.95 - roots * cost / budget), _mismatch(tree, segments) / (useful * cost)
 
     return min(candidates, key=rank)
 

@@ -71,7 +71,7 @@ class Run:
                     # Only now is the size of the user's features known.
                     _check_memory(self.checked, trees.plan_of(0), group.samples.values[0].nbytes)
                 groups.append(group)
-        if self.method.pilot is None:
+        if self.method.splits.pilot is None:
             check_same_functions(grower, self.workers)
         parts = Ensembles(_joined(sorted(self.workers.gather(groups), key=attrgetter("condition", "stage", "number"))))
         explanation = self.method.describe(trees.plan_of(len(parts) - 1))
@@ -103,7 +103,9 @@ class Run:
         return (group for group in groups if group.condition % self.workers.count == self.workers.rank)
 
     def _progress(self, make_bar: MakeBar | None) -> AbstractContextManager[Spend]:
-        each = self.method.amount if self.method.pilot else self.method.expected_plan.cost(self.checked.remaining)
+        each = (
+            self.method.amount if self.method.splits.pilot else self.method.expected_plan.cost(self.checked.remaining)
+        )
         return nfe_bar(make_bar, each * self.checked.num_conditions, self.workers)
 
 

@@ -4,14 +4,18 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
+
 from ..allocation.allocation import Allocation
 from ..allocation.coupled import coupled_profile
-from ..pilot.design import Pilot, PilotSettings, Record, pilot_conditions
+from ..allocation.minimax import flattened_profile
+from ..pilot.base import Pilot, Record
+from ..pilot.full import FullPilot, PilotSettings, pilot_conditions
 from ..processes.checked import CheckedProcess
 from ..tree.plan import Group
 from .growing import Grower
 from .identity import all_conditions
-from .method import default_grouping
+from .method import choose_grouping
 from .progress import MakeBar, nfe_bar
 from .request import Request
 from .seeds import check_generators, draw_seed
@@ -26,9 +30,9 @@ def fit_allocation(checked: CheckedProcess, request: Request, make_bar: MakeBar 
     if not checked.can_split:
         flat = Allocation.from_variance([[0.0]], split_steps=(), num_steps=checked.num_steps)
         return replace(flat, fitted_for=checked.identity())
-    conditions = pilot_conditions(checked, request.pilot_budget)
-    grouping = default_grouping(checked, request, request.pilot_budget // checked.path_cost)
-    pilot = Pilot(checked, request.pilot or PilotSettings(), request.pilot_budget, grouping, conditions)
+    conditions = pilot_conditions(checked, request.pilot_budget, request.pilot_budget)
+    grouping = choose_grouping(checked, request, request.pilot_budget // checked.path_cost, "independent")
+    pilot = FullPilot(checked, request.pilot or PilotSettings(), request.pilot_budget, grouping, conditions)
     workers = Workers.join(request.distributed)
     workers.check_agreement(lambda: checked.fingerprint | all_conditions(checked) | pilot.fingerprint())
     seed = workers.gather([draw_seed(request.generator)])[0]
@@ -63,14 +67,16 @@ def solve(pilot: Pilot, grower: Grower, workers: Workers, own: list[Record]) -> 
         solved = Allocation.from_variance(
             variance, split_steps=pilot.split_steps.tolist(), num_steps=checked.num_steps, costs=costs.tolist()
         )
-        objective = pilot.settings.objective
+        coupled = coupled_profile(variance, costs, checked.dimension, spread, pilot.objective)
+        most_cost = pilot.most_cost * checked.path_cost
         return replace(
             solved,
-            coupled_profile=tuple(coupled_profile(variance, costs, checked.dimension, spread, objective)),
+            profile=tuple(flattened_profile(np.array(solved.profile), costs, most_cost)),
+            coupled_profile=tuple(flattened_profile(coupled, costs, most_cost)),
             settings={
-                "objective": objective,
+                "objective": pilot.objective,
                 "features": grower.request.features is not None,
-                "pilot_nfe": pilot.cost * len(pilot.conditions),
+                "pilot_nfe": pilot.total_cost,
                 "pilot_roots": pilot.plan.roots * len(pilot.conditions),
             },
             fitted_for=checked.identity(),

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..basics.features import apply_features
 from ..basics.fingerprints import digest
 from ..basics.transfers import plain_cpu
-from ..pilot.design import Pilot
+from ..pilot.base import Pilot
 from ..processes.checked import CheckedProcess
 from ..samples.provenance import Provenance, stream_origin
 from ..samples.weighted import WeightedSamples, with_provenance
@@ -79,9 +79,8 @@ class Grower:
         records: Sequence[Tensor | None] = [None] * len(wave)
         if pilot is not None:
             records = [part.clone() for part in torch.stack([*kept, pilot.record(values, self.seed)], 1).split(sizes)]
-        # Clones, because a slice would keep the whole wave alive.
         done = [
-            FinishedGroup(plan.stage, group.condition, group.index, self._weighted(plan, group, part.clone()), record)
+            FinishedGroup(plan.stage, group.condition, group.index, self._weighted(plan, group, part), record)
             for group, part, record in zip(wave, values.split(sizes), records, strict=True)
         ]
         if self.folder is not None:
@@ -108,7 +107,7 @@ class Grower:
         tree_sizes = np.repeat([kind.tree.leaves for kind in group.kinds], [kind.roots for kind in group.kinds])
         roots = torch.from_numpy(np.repeat(np.arange(group.roots), tree_sizes))
         # Under independent noise every root is a unit for the error bars. Under a coupling the whole group is one.
-        by_root = plan.coupling == "independent" or plan.grouping.bars_from_roots
+        by_root = plan.coupling == "independent" or plan.bars_from_roots
         samples = WeightedSamples(
             values,
             masses,

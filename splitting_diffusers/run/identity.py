@@ -30,7 +30,7 @@ def call_settings(checked: CheckedProcess, request: Request) -> Settings:
         "split": request.split,
         "num_groups": request.num_groups,
         "group_size": request.group_size,
-        "allocation": allocation_digest(request.allocation),
+        "allocation": _allocation_digest(request.allocation),
         "pilot": [request.pilot_budget, pilot],
         "features": request.features is not None,
     }
@@ -45,7 +45,7 @@ def all_conditions(checked: CheckedProcess) -> Settings:
     return merged
 
 
-def allocation_digest(allocation: Allocation | None) -> str | None:
+def _allocation_digest(allocation: Allocation | None) -> str | None:
     if allocation is None:
         return None
     table = None if allocation.variance is None else digest(allocation.variance.tobytes())

@@ -8,7 +8,7 @@ from math import ceil
 from typing import NamedTuple, Protocol
 
 from ..allocation.allocation import Allocation
-from ..pilot.design import Pilot, Record
+from ..pilot.base import Pilot, Record
 from ..samples.weighted import provenance_of
 from ..tree.plan import Plan, Stage
 from .fitting import check_same_functions, share_of, solve
@@ -36,8 +36,8 @@ class Opening(Protocol):
 def opening_for(method: Method, grower: Grower, workers: Workers) -> Opening:
     if grower.folder is not None and grower.folder.generation:
         return _EarlierGroups(method, grower, workers, grower.folder)
-    if method.pilot is not None:
-        return _PilotFirst(method, grower, workers, method.pilot)
+    if method.splits.pilot is not None:
+        return _PilotFirst(method, grower, workers, method.splits.pilot)
     return _Nothing(method)
 
 
@@ -49,7 +49,7 @@ class _Nothing:
         return iter(())
 
     def trees(self) -> Trees:
-        return Trees(self._method.allocation, lambda condition: self._method.expected_plan)
+        return Trees(self._method.splits.allocation, lambda condition: self._method.expected_plan)
 
 
 class _PilotFirst:
@@ -99,7 +99,7 @@ class _EarlierGroups:
         for shard in self._workers.gather(self._read):
             shards[shard.condition].append(shard)
         given = self._grower.request.allocation
-        allocation = given or self._workers.once(self._folder.load_allocation) or self._method.allocation
+        allocation = given or self._workers.once(self._folder.load_allocation) or self._method.splits.allocation
         return Trees(allocation, cache(lambda condition: self._rest(allocation, shards[condition])))
 
     def _rest(self, allocation: Allocation | None, shards: list[_Shard]) -> Plan:

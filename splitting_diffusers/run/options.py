@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 
 from ..allocation.allocation import Allocation
 from ..basics.features import Features
-from ..pilot.design import Objective
+from ..pilot.full import Objective
 from ..pilot.splits import Splits
 
 Generators = torch.Generator | Sequence[torch.Generator] | None

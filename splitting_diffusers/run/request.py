@@ -7,7 +7,7 @@ from ..allocation.allocation import Allocation
 from ..basics.checks import one_of, optional_whole_number
 from ..basics.features import Features
 from ..basics.signatures import refuse_unknown
-from ..pilot.design import PilotSettings
+from ..pilot.full import PilotSettings
 from ..tree.couplings import COUPLINGS
 from .options import Generators, SampleOptions
 

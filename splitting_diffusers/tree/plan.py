@@ -10,6 +10,9 @@ from enum import IntEnum
 
 import numpy as np
 
+# The fewest independent groups that give an error bar.
+MIN_GROUPS = 4
+
 
 class Stage(IntEnum):
     """The parts of a run, each with random streams of its own. The numbers are stored in files."""
@@ -93,7 +96,7 @@ class Group(Forest):
 class Grouping:
     """At least `num_groups` groups where there are roots enough, each of about `group_size` leaves at most.
 
-    With `bars_from_roots`, there are too few groups for an error bar, and the roots stand in for them.
+    With `bars_from_roots`, the roots stand in for the groups if those are too few for an error bar.
     """
 
     num_groups: int
@@ -113,6 +116,10 @@ class Plan(Forest):
     def num_groups(self) -> int:
         wanted = max(self.grouping.num_groups, -(-self.leaves // self.grouping.group_size))
         return min(wanted, sum(-(-kind.roots // self._packet) for kind in self.kinds))
+
+    @property
+    def bars_from_roots(self) -> bool:
+        return self.grouping.bars_from_roots and self.num_groups < MIN_GROUPS
 
     def groups(self, condition: int = 0) -> Iterator[Group]:
         return (self.group(index, condition) for index in range(self.num_groups))

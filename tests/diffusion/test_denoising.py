@@ -65,7 +65,7 @@ def test_conditions_share_full_batches_and_each_keeps_its_own_law():
     assert [part.condition for part in forecasts] == list(range(300))
     assert 0.95 * 300 * 16 * STEPS <= forecasts.nfe == sum(network.rows) <= 300 * 16 * STEPS
     assert all(part.nfe <= 16 * STEPS for part in forecasts)
-    assert np.mean(network.rows) > 256
+    assert len(network.rows) <= 2 * forecasts.nfe / 512 + STEPS
     # A few steps pull the mean a little towards zero.
     assert torch.allclose(forecasts.mean().value, centres(300).double(), atol=0.5, rtol=1e-3)
 
@@ -82,7 +82,7 @@ def test_one_row_of_conditions_still_gives_a_list():
     assert len(sample(conditional(Gaussian(), 1), 16 * STEPS, allocation=TREE)) == 1
 
 
-@pytest.mark.parametrize("options", [{"allocation": TREE, "num_groups": 2}], ids=["two groups"])
+@pytest.mark.parametrize("options", [{}, {"allocation": TREE, "num_groups": 2}], ids=["defaults", "two groups"])
 def test_a_stream_gives_one_whole_condition_at_a_time(options):
     network, options = Gaussian(), {"budget": 200 * 16 * STEPS, **options}
     parts = stream(conditional(network, 200, max_batch_size=64), generator=seed(0), **options)

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, fit, sample
-from splitting_diffusers.pilot.design import Pilot, PilotSettings
+from splitting_diffusers.pilot.full import FullPilot, PilotSettings
 from splitting_diffusers.pilot.regression import increments, preview_spread
 from splitting_diffusers.processes.checked import CheckedProcess
 from splitting_diffusers.queries.kernels import KERNEL_SCALES
@@ -99,6 +99,6 @@ def test_a_small_pilot_budget_names_the_smallest_that_works():
 def test_what_a_pilot_keeps_of_large_images_is_bounded():
     checked = CheckedProcess(Walk(costs=(1,) * 200, shape=(3, 256, 256)))
     for paths in (20, 20_000):
-        pilot = Pilot(checked, PilotSettings(), 200 * paths, Grouping(8, 64))
+        pilot = FullPilot(checked, PilotSettings(), 200 * paths, Grouping(8, 64))
         kept = pilot.record(torch.zeros(2, 3, 256, 256), seed=0).shape[1]
         assert 0 < kept * paths * (len(pilot.preview_steps) + 1) <= 2**25

@@ -1,0 +1,208 @@
+"""What a budget alone is worth where users are: at 8 to 1,000 paths, with any pilot charged.
+
+    python -m benchmarks.small models     # the bundled digits and the 2-D neural model, beside their rivals
+    python -m benchmarks.small cases      # the cases of docs/benchmarks.md
+    python -m benchmarks.small family --draw 1
+    python -m benchmarks.small report
+
+Worth is the squared error of independent paths over a method's, at equal NFE. Every method is unbiased, so its squared
+error is its variance between runs. That of independent paths is one sample's variance over the paths.
+"""
+
+import argparse
+import math
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+
+import diffusers
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from splitting_diffusers import (
+    Process,
+    SplittingPipeline,
+    WeightedSamples,
+    demo_digit_classifier,
+    demo_model_path,
+    sample,
+)
+
+from .cases import CASES
+from .edm import EDM
+from .families import family
+from .models import cached
+from .report import ROOT, replace_section, table
+from .results import RESULTS, Block, Interval, Store, seeded
+
+SIZES = (8, 16, 64, 1000)
+STATISTICS = {"mean": "Mean", "spread": "Spread", "cdf": "CDF"}
+METHODS = {
+    "default": {},
+    "coupling": {"split": False, "coupling": "balanced"},
+    "antithetic": {"split": False, "coupling": "antithetic", "num_groups": 1},
+}
+TITLES = {"default": "**Budget alone**", "coupling": "Coupling alone", "antithetic": "Antithetic pairs"}
+
+# Maps a number of paths and options to samples.
+Draw = Callable[..., WeightedSamples]
+
+
+class Judge:
+    """The statistics of a case, and what one independent sample's variance is for each."""
+
+    def __init__(self, reference: Tensor, has_classes: bool = False) -> None:
+        flat = reference.reshape(len(reference), -1).double()
+        self.shape, self.has_classes = reference.shape[1:], has_classes
+        self.mean, self.deciles = flat.mean(0), flat.quantile(torch.arange(1, 10).double() / 10, dim=0)
+        means = self.estimates(WeightedSamples(reference))
+        self.single = {name: torch.zeros(len(flat)).double() for name in means}
+        for rows in torch.arange(len(flat)).split(200):
+            for name, values in self._values(flat[rows]):
+                self.single[name][rows] = (values - means[name]).square().sum(1)
+
+    def estimates(self, samples: WeightedSamples) -> dict[str, Tensor]:
+        flat, totals = samples.values.reshape(len(samples), -1), {}
+        for part, weights in zip(flat.split(200), samples.weights.split(200), strict=True):
+            for name, values in self._values(part.double()):
+                totals[name] = totals.get(name, 0) + weights @ values
+        return totals
+
+    def worth(self, runs: list[WeightedSamples] | Iterator[WeightedSamples], paths: int) -> Block:
+        """Each statistic's worth, with the half-width of its 90% interval in relative terms."""
+        found, block = [self.estimates(run) for run in runs], {}
+        for name, single in self.single.items():
+            estimates = torch.stack([each[name] for each in found])
+            errors = (estimates - estimates.mean(0)).square().sum(1).numpy() * len(found) / (len(found) - 1)
+            relative = math.hypot(*(stats.sem(x) / max(x.mean(), 1e-300) for x in (errors, single.numpy())))
+            value = float(single.mean()) / paths / max(errors.mean(), 1e-300)
+            block[name] = [min(value, 1e6), relative * stats.t.ppf(0.95, len(found) - 1)]
+        return block | {"runs": len(found)}
+
+    def _values(self, flat: Tensor) -> Iterator[tuple[str, Tensor]]:
+        yield "mean", flat
+        yield "spread", (flat - self.mean).square()
+        yield "cdf", (flat[:, None] <= self.deciles).flatten(1).double()
+        if self.has_classes:
+            yield "shares", torch.eye(10).double()[demo_digit_classifier()(flat.view(-1, *self.shape)).argmax(1)]
+
+
+def of_process(process: Process) -> Draw:
+    return lambda paths, **options: sample(process, paths * sum(process.costs), **options)
+
+
+def of_digits(steps: int, solver: bool) -> Draw:
+    pipe = SplittingPipeline.from_pretrained(demo_model_path())
+    pipe.set_progress_bar_config(disable=True)
+    if solver:
+        config = pipe.scheduler.config
+        pipe.scheduler = diffusers.DPMSolverMultistepScheduler.from_config(config, algorithm_type="sde-dpmsolver++")
+    return lambda paths, **options: (
+        pipe(budget=paths * steps, num_inference_steps=steps, output_type="pt", **options).samples
+    )
+
+
+def measure(store: Store, title: str, draw: Draw, cells: dict[tuple[int, str], int], reference: int) -> None:
+    """`cells` has the number of runs for each number of paths and method."""
+
+    @cache
+    def judge() -> Judge:
+        def independent() -> Tensor:
+            return draw(reference, split=False, generator=seeded(store.name, title)).values
+
+        name = "".join(filter(str.isalnum, title))
+        values = cached(f"{store.name}-{name}", independent) if "digits" in title else independent()
+        return Judge(values, has_classes="digits" in title)
+
+    def block(paths: int, method: str, runs: int, generator: torch.Generator) -> Block:
+        return judge().worth((draw(paths, generator=generator, **METHODS[method]) for _ in range(runs)), paths)
+
+    for (paths, method), runs in cells.items():
+        store.fill(f"{title}/{paths}/{method}", 1, partial(block, paths, method, runs))
+
+
+def runs_for(dimension: int, paths: int, effort: float) -> int:
+    """Errors are summed over the coordinates, so many of those need fewer runs."""
+    return round(effort * max(16, 120 / dimension**0.4) / {8: 1, 16: 1, 64: 1.5, 1000: 4}[paths])
+
+
+def run_models(args: argparse.Namespace) -> None:
+    store = Store("small-models", args.results)
+    cells = {(paths, method): 60 if paths == 16 else 24 for paths in (16, 64) for method in METHODS}
+    measure(store, "Bundled digits, 15 steps of SDE-DPM++", of_digits(15, True), cells, 2000)
+    measure(store, "2-D neural model, 40 steps", of_process(EDM(40)), {(16, name): 200 for name in METHODS}, 20_000)
+
+
+def run_sweep(name: str, processes: Iterator[tuple[str, Process]], args: argparse.Namespace) -> None:
+    store = Store(name, args.results)
+    for title, process in processes:
+        dimension = math.prod(process.shape)
+        effort = args.effort * min(1.0, (40 / len(process.costs)) ** 0.5)
+        cells = {(paths, method): runs_for(dimension, paths, effort) for paths in args.sizes for method in args.methods}
+        if not hasattr(process, "noise_levels"):
+            # Without a schedule, a small default run is the coupling alone.
+            cells = {cell: runs for cell, runs in cells.items() if cell[1] == "default" or cell[0] == 1000}
+        measure(store, title, of_process(process), cells, 1000 if dimension > 100 else 4000)
+
+
+def _interval(store: Store, cell: str, name: str) -> Interval:
+    value, relative = store.cells[cell][0][name]
+    return Interval(value, value * relative)
+
+
+def _text(worth: Interval) -> str:
+    digits = 1 if worth.value < 10 else 0
+    return "over 100" if worth.value > 100 else f"{worth.value:.{digits}f} ± {worth.half:.{digits}f}"
+
+
+def models_table() -> str:
+    store, rows = Store("small-models"), []
+    for cell, (block,) in store.cells.items():
+        title, paths, method = cell.rsplit("/", 2)
+        worths = [_text(_interval(store, cell, name)) if name in block else "" for name in (*STATISTICS, "shares")]
+        rows.append([title, paths, TITLES[method], block["runs"], *worths])
+    return table(["Case", "Paths", "Method", "Runs", *STATISTICS.values(), "Class shares"], rows)
+
+
+def sweep_table(name: str) -> str:
+    store, rows = Store(name), []
+    for paths in SIZES:
+        cells = [cell for cell in store.cells if cell.endswith(f"/{paths}/default")]
+        for statistic, title in STATISTICS.items():
+            ours = [_interval(store, cell, statistic) for cell in cells]
+            alone = [cell.replace("/default", "/coupling") for cell in cells]
+            rivals = [(a, _interval(store, b, statistic)) for a, b in zip(ours, alone, strict=True) if b in store.cells]
+            behind = sum(b.value < 100 and b.value - a.value > math.hypot(a.half, b.half) for a, b in rivals)
+            median = np.median([each.value for each in ours])
+            middle = "over 100" if median > 100 else f"{median:.1f}"
+            losses = sum(each.value + each.half < 1 for each in ours)
+            rows.append([paths, title, len(cells), _text(min(ours)), middle, losses, behind])
+    return table(["Paths", "Statistic", "Cases", "Lowest", "Median", "Below 1", "Below coupling alone"], rows)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=["models", "cases", "family", "report"])
+    parser.add_argument("--draw", type=int, default=1, help="which random family; the defaults were developed on 0")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, choices=SIZES)
+    parser.add_argument("--methods", nargs="+", default=["default", "coupling"], choices=list(METHODS))
+    parser.add_argument("--effort", type=float, default=1.0, help="a factor on the number of runs")
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    args = parser.parse_args(argv)
+    if args.part == "models":
+        run_models(args)
+    elif args.part == "family":
+        run_sweep(f"small-family-{args.draw}", family(args.draw), args)
+    elif args.part == "cases":
+        run_sweep("small-cases", ((case.title, case.process) for case in CASES.values()), args)
+    else:
+        page = ROOT / "docs" / "small-ensembles.md"
+        replace_section(page, "models", models_table())
+        replace_section(page, "cases", sweep_table("small-cases"))
+        replace_section(page, "family", sweep_table(f"small-family-{args.draw}"))
+
+
+if __name__ == "__main__":
+    main()
