@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .notices import warn
+from .transfers import without_autocast
 
 
 def default_batch_size(values_per_row: int, device: torch.device) -> int:
@@ -35,7 +36,11 @@ class Batches:
                     raise
                 self.size = rows // 2
                 warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+        if len(outputs) == 1:
+            return outputs[0]
+        # Autocast refuses to join tensors of the other 16-bit type.
+        with without_autocast(outputs[0].device):
+            return torch.cat(outputs)
 
 
 def is_out_of_memory(error: Exception) -> bool:

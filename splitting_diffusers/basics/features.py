@@ -10,6 +10,7 @@ from torch import Tensor
 from .batching import Batches
 from .checks import describe
 from .placement import PlacedFunction
+from .transfers import plain_cpu
 
 # Maps a batch to a tensor, array or list with one row for each sample.
 Features = Callable[[Tensor], Tensor | np.ndarray | list[Any]]
@@ -60,7 +61,8 @@ def _own_tensor(result: object) -> Tensor | None:
     if isinstance(result, Tensor):
         return result.detach().to("cpu", copy=True)
     if isinstance(result, list) and result and all(isinstance(row, Tensor) for row in result):
-        return torch.stack(result).detach().cpu() if len({row.shape for row in result}) == 1 else None
+        with plain_cpu():
+            return torch.stack([row.detach().cpu() for row in result]) if len({r.shape for r in result}) == 1 else None
     if not isinstance(result, list) and not hasattr(result, "__array__"):
         return None
     try:

@@ -89,20 +89,6 @@ START_COUPLINGS = COUPLINGS | {"sorted": stratified, "balanced": stratified}
 RANKED = ("sorted", "balanced", "array-rqmc")
 
 
-def choose_coupling(name: str, dimension: int, paths_per_group: float) -> str:
-    """Resolve "auto". A Hilbert curve finds close neighbours only if the group fills its space."""
-    if name == "array-rqmc" and dimension > MAX_DIMENSION:
-        raise ValueError(
-            f"coupling='array-rqmc' orders at most {MAX_DIMENSION} dimensions, but a sample has {dimension}. "
-            "Use 'sorted' or 'auto'."
-        )
-    if name != "auto":
-        return name
-    if dimension > 3:
-        return "balanced"
-    return "array-rqmc" if paths_per_group >= 4**dimension else "sorted"
-
-
 def _rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
     """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
     if keys.shape[2] != width:

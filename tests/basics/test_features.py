@@ -53,6 +53,12 @@ def test_samples_are_widened_but_never_narrowed_without_need():
     assert apply_features(nn.Embedding(3, 2), torch.tensor([0, 2])).shape == (2, 2)
 
 
+def test_half_precision_results_are_joined_under_autocast():
+    with torch.autocast("cpu", torch.bfloat16):
+        for function in (torch.Tensor.half, lambda x: list(x.half())):
+            assert apply_features(function, torch.ones(4), batch_size=2).dtype == torch.float16
+
+
 def test_nothing_is_shared_with_the_function():
     values, kept = torch.ones(4), np.zeros(4)
     assert apply_features(lambda x: x.sub_(1), values).tolist() == [0] * 4

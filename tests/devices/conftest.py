@@ -61,3 +61,10 @@ def setting(request):
     """Each of torch's global settings as a context, with MPS's rules too, except where float64 is asked for."""
     with nullcontext() if request.param is float64_by_default else emulator.mps_rules():
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def _short_training(monkeypatch):
+    """These tests ask where the pilot's network runs, not how well it learns."""
+    monkeypatch.setattr("splitting_diffusers.pilot.mlp._STEPS", 3)
+    monkeypatch.setattr("splitting_diffusers.pilot.regression._TRAINING_ROWS", 512)

@@ -16,7 +16,6 @@ from unittest.mock import patch
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 GPU = "gpu:0"
 
@@ -66,7 +65,8 @@ class DeviceTensor(torch.Tensor):
                 "Cannot convert a MPS Tensor to float64 dtype as the MPS framework doesn't support float64."
             )
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
-        with torch.inference_mode(held.is_inference()):
+        is_ordinary = torch.is_inference_mode_enabled() and not held.is_inference()
+        with torch.inference_mode(False) if is_ordinary else nullcontext():
             tensor = cls._make_wrapper_subclass(cls, held.shape, device=GPU, **layout)
         tensor.held = held
         return tensor
@@ -102,10 +102,10 @@ class DeviceTensor(torch.Tensor):
 
 def _execute(operation, *args, **kwargs):
     name = operation.overloadpacket.__name__
-    tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+    tensors = _tensors((args, kwargs))
     _check(name, tensors, args, kwargs)
     stays = kwargs.get("device") is None or kwargs["device"].type == "gpu"
-    held_args, held_kwargs = tree_map_only(DeviceTensor, lambda tensor: tensor.held, (args, kwargs))
+    held_args, held_kwargs = _mapped(DeviceTensor, lambda tensor: tensor.held, (args, kwargs))
     if stays and kwargs.get("device") is not None:
         held_kwargs["device"] = state.home
     with torch.autocast("cpu", enabled=False) if torch.is_autocast_enabled("cpu") else nullcontext():
@@ -115,8 +115,23 @@ def _execute(operation, *args, **kwargs):
     if operation._schema.is_mutable:
         # An operation in place returns the tensor that it was given, whose shape it may have changed.
         given = {id(getattr(tensor, "held", tensor)): tensor for tensor in tensors}
-        return tree_map_only(torch.Tensor, lambda held: _refreshed(given, held), result)
-    return tree_map_only(torch.Tensor, DeviceTensor, result) if stays else result
+        return _mapped(torch.Tensor, lambda held: _refreshed(given, held), result)
+    return _mapped(torch.Tensor, DeviceTensor, result) if stays else result
+
+
+def _mapped(kind, change, value):
+    """Torch's pytrees would do, but they are slow."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([_mapped(kind, change, each) for each in value])
+    if isinstance(value, dict):
+        return {name: _mapped(kind, change, each) for name, each in value.items()}
+    return change(value) if isinstance(value, kind) else value
+
+
+def _tensors(value):
+    found = []
+    _mapped(torch.Tensor, found.append, value)
+    return found
 
 
 def _refreshed(given, held):
@@ -158,7 +173,7 @@ def _count(operation, name, args, kwargs, result, stays):
         state.tally.syncs[name] += 1
     if not operation.is_view and name not in _FREE:
         state.tally.kernels[name] += 1
-        sizes = [each.nbytes for each in tree_leaves(result) if isinstance(each, torch.Tensor)]
+        sizes = [each.nbytes for each in _tensors(result)]
         state.tally.largest = max([state.tally.largest, *sizes])
 
 
@@ -169,7 +184,7 @@ def _autocast(operation, dtype, *args, **kwargs):
         )
 
     with torch.autocast("gpu", enabled=False):
-        args, kwargs = tree_map_only(DeviceTensor, cast, (args, kwargs))
+        args, kwargs = _mapped(DeviceTensor, cast, (args, kwargs))
         return operation(*args, **kwargs)
 
 

@@ -182,10 +182,7 @@ def test_the_hilbert_curve_visits_every_cell_in_unit_steps(dimension, bits):
     assert (np.abs(np.diff(cells)).sum(0) == 1).all()
 
 
-def test_auto_looks_at_the_dimension_and_the_group_size():
-    assert couplings.choose_coupling("auto", 2, 100) == "array-rqmc"
-    assert couplings.choose_coupling("auto", 2, 5) == "sorted"
-    assert couplings.choose_coupling("auto", 256, 10**6) == "balanced"
+def test_a_hilbert_curve_is_refused_in_many_dimensions():
     with pytest.raises(ValueError, match="at most 8 dimensions"):
         sample(ou(shape=(9,)), 1000, coupling="array-rqmc")
 
