@@ -36,7 +36,7 @@ def test_training_moves_towards_the_stored_weights_loss(monkeypatch):
 
 
 def test_the_example_beats_the_seasonal_naive_forecast(tmp_path):
-    scores = forecast.main(every=18, folder=tmp_path)
+    scores = forecast.main(paths=8, every=18, folder=tmp_path)
     assert scores["splitting-diffusers"] < 0.75 * scores["seasonal naive"]
     assert {path.name for path in tmp_path.iterdir()} == {"fan.png", "ranks.png"}
 

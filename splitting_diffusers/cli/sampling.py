@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -74,4 +75,5 @@ def _export(value: Tensor, output: Path, stem: str) -> str:
 
 
 def _as_json(estimate: Estimate) -> dict[str, Any]:
-    return {"value": float(estimate), "stderr": float(estimate.stderr) if estimate.has_error_bar else None}
+    stderr = float(estimate.stderr) if estimate.has_error_bar else math.inf
+    return {"value": float(estimate), "stderr": stderr if math.isfinite(stderr) else None}

@@ -5,7 +5,6 @@ to equal d the shape cannot tell which, so the function is asked once more, with
 """
 
 import math
-from collections.abc import Callable
 from enum import Enum, auto
 from itertools import count
 from typing import Any, NoReturn, Protocol
@@ -17,7 +16,11 @@ from ..basics.transfers import without_autocast
 from .user_functions import Guarded, as_tensor_like
 
 Shape = tuple[int, ...]
-Draw = Callable[[Shape], Tensor]  # Standard normal draws: a row of the given shape for each particle.
+
+
+class Draw(Protocol):
+    def __call__(self, shape: Shape = ..., /) -> Tensor:
+        """Standard normal draws, a row for each particle. A row has `shape`, by default that of a state."""
 
 
 class Dynamics(Protocol):
@@ -37,7 +40,7 @@ class Coefficients:
     """`like` is one state, (1, *shape), in the dtype and on the device of the run."""
 
     def __init__(self, drift: Any, diffusion: Any, like: Tensor) -> None:
-        self._shape, self._zero = tuple(like.shape[1:]), like.new_zeros(())
+        self._zero = like.new_zeros(())
         self._drift = _Coefficient("drift", drift, like)
         self._diffusion = _Coefficient("diffusion", diffusion, like)
 
@@ -50,9 +53,9 @@ class Coefficients:
             change = torch.add(self._zero, drift if drift.shape == x.shape else drift.expand_as(x), alpha=dt)
         sigma, reading = self._diffusion(time, x)
         if isinstance(sigma, float):
-            return change.add_(draw(self._shape), alpha=sigma * scale)
+            return change.add_(draw(), alpha=sigma * scale)
         if reading is _Reading.ENTRYWISE:
-            return change.addcmul_(sigma, draw(self._shape), value=scale)
+            return change.addcmul_(sigma, draw(), value=scale)
         return change.add_(matrix_product(sigma, draw(sigma.shape[-1:]), x), alpha=scale)
 
     def check(self) -> None:

@@ -50,7 +50,7 @@ class _Normal:
         return torch.from_numpy(self._rng.standard_normal(shape)).to(self._start.dtype).to(self._start.device)
 
     def draw(self, count: int) -> Draw:
-        return lambda shape: self((count, *shape))
+        return lambda shape=self._start.shape: self((count, *shape))
 
 
 def _at_trial_points(start: Start, functions: Mapping[str, Any], time: float) -> dict[str, Any]:

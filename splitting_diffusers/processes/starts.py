@@ -63,11 +63,11 @@ class Start:
         """States at which paths may start: the rows that were given, or the function's value at one fixed draw."""
         if isinstance(self.given, Tensor):
             return self.rows
-        return self.states(1, lambda shape: self.rows + 0.5)
+        return self.states(1, lambda *_: self.rows + 0.5)
 
     def states(self, count: int, draw: Draw) -> Tensor:
         if not isinstance(self.given, Tensor):
-            x = as_tensor_like("initial", self.given(draw(self.shape)), self.rows)
+            x = as_tensor_like("initial", self.given(draw()), self.rows)
             if x.shape != (count, *self.shape):
                 raise ValueError(f"`initial` must return a tensor of shape {(count, *self.shape)}, got {describe(x)}.")
             return x.clone(memory_format=torch.contiguous_format)

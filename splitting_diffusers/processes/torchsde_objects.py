@@ -55,7 +55,8 @@ class TorchsdeObject:
             self._check_rows_agree(time, y0[[0] * len(y0)])
 
     def increment(self, time: float, x: Tensor, dt: float, scale: float, draw: Draw) -> Tensor:
-        step, z = partial(self._increment, time, dt, scale), draw(self._noise_shape)
+        step = partial(self._increment, time, dt, scale)
+        z = draw() if self._noise_shape == x.shape[1:] else draw(self._noise_shape)
         return step(x, z) if self._block is None else self._in_blocks(step, x, z, self._block)
 
     def check(self) -> None:

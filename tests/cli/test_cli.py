@@ -66,7 +66,7 @@ def test_fit_inspect_and_sample_with_resume(run, model, tmp_path):
     assert sum(float(row["weight"]) for row in rows) == pytest.approx(1)
     assert Image.open(out / rows[-1]["file"]).size == (4, 4)
     assert json.loads((out / "summary.json").read_text()) == summary
-    (out / "group-trees-00000001.safetensors").unlink()
+    (out / "group-trees-00000000.safetensors").unlink()
     assert run("sample", model, "--budget", "400", "--output", out)["nfe"] == summary["nfe"] <= 400
     assert (out / "weights.csv").read_text() == table
 
@@ -124,7 +124,7 @@ def test_demo(run, tmp_path):
     [
         ("sample MODEL --output OUT --budget lots", "not a budget"),
         ("sample MODEL --output OUT --budget -5", "not a budget"),
-        ("sample MODEL --output OUT --budget 9 --steps 6", "smallest that works is 66"),
+        ("sample MODEL --output OUT --budget 5 --steps 6", "smallest that works is 6"),
         ("sample MODEL --output OUT --budget 99 --device gpu7", "--device gpu7"),
         ("sample MODEL --output OUT --budgte 5", "--budget"),
         ("fit ./nowhere --output OUT", "neither a folder"),
