@@ -53,20 +53,19 @@ def autoencoder(model_class):
 
 
 def text_unet(**config):
-    return built(
-        UNet2DConditionModel,
-        sample_size=4,
-        in_channels=3,
-        out_channels=3,
-        block_out_channels=(4, 8),
-        layers_per_block=1,
-        norm_num_groups=2,
-        attention_head_dim=2,
-        cross_attention_dim=8,
-        down_block_types=("DownBlock2D", "CrossAttnDownBlock2D"),
-        up_block_types=("CrossAttnUpBlock2D", "UpBlock2D"),
-        **config,
-    )
+    defaults = {
+        "sample_size": 4,
+        "in_channels": 3,
+        "out_channels": 3,
+        "block_out_channels": (4, 8),
+        "layers_per_block": 1,
+        "norm_num_groups": 2,
+        "attention_head_dim": 2,
+        "cross_attention_dim": 8,
+        "down_block_types": ("DownBlock2D", "CrossAttnDownBlock2D"),
+        "up_block_types": ("CrossAttnUpBlock2D", "UpBlock2D"),
+    }
+    return built(UNet2DConditionModel, **defaults | config)
 
 
 def tokenizer(folder):

@@ -1,0 +1,65 @@
+"""Which of a pipeline's networks are denoisers, and how many rows they get.
+
+A *denoiser* is a network that takes a timestep, or that a call uses between two steps. A ControlNet is one.
+"""
+
+import inspect
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from .nested import tensors
+from .private_copy import Arguments, networks
+
+
+def takes_timestep(network: Any) -> bool:
+    network = getattr(network, "__self__", network)
+    network = getattr(network, "_orig_mod", network)
+    if not isinstance(network, nn.Module) or hasattr(network, "decode"):
+        return False
+    names = inspect.signature(type(network).forward).parameters
+    return any(name.startswith("timestep") or name in ("t", "time", "sigma") for name in names)
+
+
+def rows_in(arguments: Arguments) -> int:
+    args, kwargs = arguments
+    main = args[0] if args else kwargs.get("hidden_states", kwargs.get("sample", kwargs.get("x")))
+    if isinstance(main, list) or (isinstance(main, Tensor) and main.ndim):
+        return len(main)
+    return next((len(tensor) for tensor in tensors(arguments) if tensor.ndim > 1), 1)
+
+
+def with_step_cache(pipe: Any) -> str | None:
+    """The name of a network that keeps results from one step for the next, if there is one."""
+    for name, network in networks(pipe):
+        registries = (vars(layer).get("_diffusers_hook") for layer in network.modules())
+        hooks = (hook for registry in registries if registry for hook in registry.hooks.values())
+        if getattr(network, "is_cache_enabled", False) or any(getattr(hook, "_is_stateful", False) for hook in hooks):
+            return name
+    return None
+
+
+@contextmanager
+def counting_rows(pipe: Any) -> Iterator[list[int]]:
+    """Gives a list that, after the block, holds the rows that each denoiser got.
+
+    Where no network takes a timestep, the one that was called most often is the denoiser.
+    """
+    rows: Counter[nn.Module] = Counter()
+    calls: Counter[nn.Module] = Counter()
+
+    def count(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        rows[network] += rows_in((args, kwargs))
+        calls[network] += 1
+
+    everything = {network for _, network in networks(pipe)}
+    timed = set(filter(takes_timestep, everything))
+    totals: list[int] = []
+    with ExitStack() as stack:
+        for network in timed or everything:
+            stack.enter_context(network.register_forward_pre_hook(count, with_kwargs=True))
+        yield totals
+    totals.extend(rows[network] for network in timed or dict(calls.most_common(1)))

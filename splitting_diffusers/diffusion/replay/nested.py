@@ -1,0 +1,75 @@
+"""Tensors inside lists, dicts and records: the arguments and results of networks, and a scheduler's attributes."""
+
+import copy
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import is_dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from diffusers.configuration_utils import FrozenDict
+from torch import Tensor
+
+PLAIN = (type(None), bool, int, float, str)
+
+
+def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """A copy of `first` with `function` of each tensor, and of what lies at the same place in `others`."""
+    if isinstance(first, Tensor):
+        return function(first, *others)
+    if isinstance(first, (*PLAIN, FrozenDict)):
+        return first
+    if isinstance(first, list | tuple | deque):
+        items = [map_tensors(function, *each) for each in zip(first, *others, strict=True)]
+        if isinstance(first, deque):
+            return deque(items, first.maxlen)
+        return type(first)(*items) if hasattr(first, "_fields") else type(first)(items)
+    if isinstance(first, dict):
+        mapped = copy.copy(first)
+        for key, value in first.items():
+            mapped[key] = map_tensors(function, value, *(other[key] for other in others))
+        return mapped
+    if _is_record(first):
+        record = copy.copy(first)
+        vars(record).update(map_tensors(function, vars(first), *map(vars, others)))
+        return record
+    return first
+
+
+def leaves(nest: Any) -> Iterator[Any]:
+    """Everything in `nest` that is not a container."""
+    if _is_record(nest) and not isinstance(nest, dict):
+        nest = vars(nest)
+    if isinstance(nest, list | tuple | deque | dict):
+        for item in nest.values() if isinstance(nest, dict) else nest:
+            yield from leaves(item)
+    else:
+        yield nest
+
+
+def tensors(nest: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(nest) if isinstance(leaf, Tensor)]
+
+
+def cloned(nest: Any) -> Any:
+    return map_tensors(lambda tensor: tensor.detach().clone(), nest)
+
+
+def outline(nest: Any, describe: Callable[[Any], Hashable] = lambda leaf: type(leaf).__name__) -> Hashable:
+    """The structure of `nest`, with the shape, dtype and device of each tensor, and `describe` of any other leaf."""
+    if isinstance(nest, Tensor):
+        return tuple(nest.shape), nest.dtype, nest.device
+    if isinstance(nest, dict):
+        return tuple((key, outline(value, describe)) for key, value in nest.items())
+    if isinstance(nest, list | tuple):
+        return tuple(outline(item, describe) for item in nest)
+    return describe(nest)
+
+
+def is_scheduler(value: Any) -> bool:
+    return hasattr(type(value), "step") and hasattr(type(value), "set_timesteps")
+
+
+def _is_record(value: Any) -> bool:
+    is_instance = is_dataclass(type(value)) and hasattr(value, "__dict__")
+    return is_instance or isinstance(value, SimpleNamespace) or is_scheduler(value)

@@ -1,0 +1,153 @@
+"""A replayed call as a `Process`."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...basics.transfers import to_device
+from ...processes.conditional import ConditionalProcess
+from ...processes.finite import FiniteWatch
+from ...processes.protocol import Noise
+from ..schedulers.noise_levels import noise_levels
+from .batch import Batch, gather
+from .lane import PreviewLane, Replay
+from .lane_pool import LanePool
+
+
+class Placed(NamedTuple):
+    """A batch, and the place of each of its particles among all of them."""
+
+    batch: Batch
+    places: list[int]
+
+
+State = list[Placed]
+
+
+class ReplayProcess(ConditionalProcess):
+    """A step ends when the denoisers have run for the next, so that clones share that evaluation too.
+
+    Call `close` when done, which ends the lanes that an error or an unfinished run has left.
+    """
+
+    def __init__(self, replay: Replay, batch_size: int) -> None:
+        self.replay = replay
+        self._pool = LanePool(replay, batch_size if replay.strategy.way else 1)
+        segments, values = replay.trace.segments, replay.trace.values
+        ends = [number + 1 for number, segment in enumerate(segments[:-1]) if segment.ends_step] + [len(segments)]
+        self._steps = list(map(range, ends, ends[1:]))
+        self.shape, self.dtype, self.device = tuple(values.shape[1:]), values.dtype, replay.call.device
+        rows = [sum(call.rows for call in segment.calls) for segment in segments]
+        self.costs = [sum(rows[number] for number in step) for step in self._steps]
+        self.costs[0] += rows[0]
+        self.random_steps = [any(segments[number].is_random for number in step) for step in self._steps]
+        self._watch = FiniteWatch(
+            f"The model gave NaN or infinity in step {{step}} of {len(self._steps)}. If a plain call gives none, "
+            "the pipeline's loop keeps a state at this step that the checks did not see."
+        )
+
+    @property
+    def num_conditions(self) -> int:
+        return self.replay.call.num_conditions
+
+    @property
+    def batch_size(self) -> int:
+        return self._pool.batch_size
+
+    @property
+    def noise_levels(self) -> Sequence[float] | None:
+        scheduler, calls = self.replay.trace.scheduler, self.replay.trace.num_calls
+        total = len(getattr(scheduler, "timesteps", ()))
+        levels = noise_levels(scheduler, total) if calls <= total else None
+        # A call that starts from an image skips the first timesteps.
+        first = getattr(scheduler, "begin_index", total - calls) or 0
+        if levels is None or first + calls > total:
+            return None
+        return [float(levels[first + step.start - 1]) for step in self._steps]
+
+    def start_under(self, conditions: Tensor, noise: Noise) -> State:
+        self._pool.close()
+        listed = conditions.tolist()
+        state = [
+            Placed(Batch(tuple(listed[place] for place in places), torch.empty(len(places), 0)), places)
+            for places in self._in_batches(range(len(listed)), listed)
+        ]
+        shapes = self.replay.trace.segments[0].draws
+        return self._run(state, [noise(torch.zeros(len(listed), *shape, device=self.device)) for shape in shapes], 0)
+
+    def advance(self, state: State, step: int, noise: Noise) -> State:
+        for number in self._steps[step]:
+            shapes = self.replay.trace.segments[number].draws
+            keys = _in_order(state, [batch.outlook for batch, _ in state]).float() if shapes else torch.empty(0)
+            state = self._run(state, [noise(keys, shape) for shape in shapes], step + (number == self._steps[step][-1]))
+        return state
+
+    def fork(self, state: State, index: Tensor) -> State:
+        parents = index.tolist()
+        children = defaultdict(list)
+        for child, parent in enumerate(parents):
+            children[parent].append(child)
+        # A full batch whose particles all go on keeps its lane, for their first children.
+        forked = []
+        for batch, places in state:
+            if batch in self._pool and len(batch) == self.batch_size and all(children[place] for place in places):
+                forked.append(Placed(batch, [children[place].pop(0) for place in places]))
+            else:
+                self._pool.release(batch)
+        homes = {place: (batch, row) for batch, places in state for row, place in enumerate(places)}
+        sources = [homes[parent] for parent in parents]
+        others = sorted(child for listed in children.values() for child in listed)
+        for places in self._in_batches(others, [batch.conditions[row] for batch, row in sources]):
+            runs = groupby((sources[place] for place in places), key=lambda source: source[0])
+            parts = [(batch, [row for _, row in run]) for batch, run in runs]
+            # A new object, because the pool tells batches apart by identity.
+            forked.append(Placed(replace(gather(parts, self.replay.strategy)), places))
+        return forked
+
+    def preview(self, state: State) -> Tensor:
+        return _in_order(state, [self._preview(batch) for batch, _ in state])
+
+    def finish(self, state: State) -> Tensor:
+        self._watch.check()
+        return _in_order(state, [batch.outlook for batch, _ in state])
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _run(self, state: State, draws: list[Tensor], step: int) -> State:
+        moved = []
+        for batch, places in state:
+            index = to_device(torch.tensor(places, device="cpu"), self.device)
+            for part in self._pool.advance(batch, [each.to(self.device)[index] for each in draws]):
+                if part.done <= self.replay.trace.num_calls:
+                    self._watch.see(part.outlook, step)
+                moved.append(Placed(part, places[: len(part)]))
+                places = places[len(part) :]
+        return moved
+
+    def _in_batches(self, places: Iterable[int], conditions: list[int]) -> Iterator[list[int]]:
+        alike = defaultdict(list)
+        for place in places:
+            alike[self.replay.strategy.mixes or conditions[place]].append(place)
+        for listed in alike.values():
+            yield from (listed[first : first + self.batch_size] for first in range(0, len(listed), self.batch_size))
+
+    def _preview(self, batch: Batch) -> Tensor:
+        if batch.done > self.replay.trace.num_calls:
+            return batch.outlook
+        lane = PreviewLane(self.replay, batch)
+        try:
+            return lane.advance(lane.batch).outlook.nan_to_num()
+        finally:
+            lane.close()
+
+
+def _in_order(state: State, values: list[Tensor]) -> Tensor:
+    """One tensor for each batch, joined in the order of the particles."""
+    places = torch.tensor([place for _, listed in state for place in listed], device="cpu")
+    return torch.cat(values)[to_device(places.argsort(), values[0].device)]
