@@ -180,7 +180,7 @@ def test_another_model_or_scheduler_warns_but_other_steps_do_not(pipe):
         ({"prompt": "a cat"}, "takes no text"),
         ({"class_labels": 1}, "takes no `class_labels`"),
         ({"latents": torch.zeros(1, 2, 4, 4)}, "`latents` must be a tensor of shape"),
-        ({"budget": 20}, "smallest that works is 88"),
+        ({"budget": 20, "coupling": "independent"}, "smallest that works is 88"),
         ({"budget": 10**13}, "GB"),
         ({"batch_size": 10**12}, "GB"),
     ],

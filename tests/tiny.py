@@ -2,6 +2,7 @@
 
 import json
 import string
+from contextlib import ExitStack, contextmanager
 
 import diffusers
 import torch
@@ -45,6 +46,20 @@ def batch_sizes(unet):
     sizes = []
     unet.register_forward_pre_hook(lambda module, args: sizes.append(len(args[0])))
     return sizes
+
+
+@contextmanager
+def denoiser_rows(pipe):
+    """The same for all the denoisers of `pipe`, while the block lasts."""
+    sizes = []
+
+    def count(module, args, kwargs):
+        sizes.append(len(args[0] if args else kwargs.get("sample", kwargs.get("hidden_states"))))
+
+    with ExitStack() as stack:
+        for name in {"unet", "transformer", "controlnet", "prior_prior"} & pipe.components.keys():
+            stack.enter_context(getattr(pipe, name).register_forward_pre_hook(count, with_kwargs=True))
+        yield sizes
 
 
 def autoencoder(model_class):

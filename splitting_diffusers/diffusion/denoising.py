@@ -17,8 +17,8 @@ from ..processes.protocol import Noise
 from .network.conditions import checked_conditions
 from .network.denoiser import Conditioning, Denoiser
 from .network.own import OwnNetwork
-from .pipelines.identity import scheduler_identity
 from .process import DenoisingLoop, Particles
+from .schedulers.identity import scheduler_identity
 from .schedulers.schedule import Schedule, scheduler_keywords
 from .schedulers.twins import random_twin, strength_of
 

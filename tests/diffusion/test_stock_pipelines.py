@@ -55,8 +55,8 @@ def test_unsplit_output_matches_and_saving_keeps_everything(make, tmp_path):
     pipe.allocation = TREE
     pipe.save_pretrained(tmp_path / "saved")
     loaded = SplittingPipeline.from_pretrained(tmp_path / "saved")
-    for each in (pipe, loaded):
-        assert np.allclose(quiet(each)(generator=seed(0), split=False, **call).images, expected, atol=1e-4)
+    for each, tolerance in ((pipe, 0), (loaded, 1e-5)):
+        assert np.abs(quiet(each)(generator=seed(0), split=False, **call).images - expected).max() <= tolerance
 
     again = DiffusionPipeline.from_pretrained(tmp_path / "saved")
     assert type(again) is type(stock)
@@ -66,7 +66,7 @@ def test_unsplit_output_matches_and_saving_keeps_everything(make, tmp_path):
 
     rows = batch_sizes(loaded.unet)
     out = loaded(generator=seed(0), **call | {"batch_size": None, "budget": 500, "eta": 1.0})
-    assert 475 <= out.nfe == sum(rows) <= 500
+    assert 475 <= out.nfe == sum(rows) - out.check_nfe <= 500
     assert out.images.shape[1:] == expected.shape[1:]
 
 
@@ -75,7 +75,7 @@ def test_each_prompt_follows_its_particles_and_both_halves_of_guidance_count(tmp
     options = {"num_inference_steps": 6, "output_type": "pt", "num_queries": 8, "max_batch_size": 15}
     rows, trees = batch_sizes(pipe.unet), options | {"coupling": "antithetic", "allocation": TREE}
     both = pipe(prompt=["a", "b"], budget=800, generator=seed(0), **trees)
-    assert (sum(rows), max(rows)) == (both.nfe, 15)
+    assert (sum(rows), max(rows)) == (both.nfe + both.check_nfe, 14)
     for place, prompt in enumerate("ab"):
         alike = pipe(prompt=[prompt] * 2, budget=800, generator=seed(0), **trees).samples
         assert [torch.equal(a.values, b.values) for a, b in zip(alike, both.samples, strict=True)] == [not place, place]
@@ -93,16 +93,21 @@ def test_the_safety_checker_is_applied_to_leaves(tmp_path, flag_all):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "give `prompt` or `prompt_embeds`"),
-        ({"prompt": 3}, "string or a list of strings"),
-        ({"prompt": "a", "prompt_embeds": torch.zeros(1, 2, 8)}, "not both"),
+        ({}, "`prompt` or `prompt_embeds`"),
+        ({"prompt": 3}, "`prompt` has to be"),
+        ({"prompt": "a", "prompt_embeds": torch.zeros(1, 2, 8)}, "both"),
         ({"prompt": ["a"] * 3, "negative_prompt": ["b"] * 2}, "one for each prompt"),
+        ({"prompt": "a", "budjet": 100}, "Did you mean 'budget'"),
+        ({"prompt": "a", "guidance_scal": 2.0}, "Did you mean 'guidance_scale'"),
+        ({"prompt": "a", "guidance_rescale": 0.5, "fast": True}, "`fast` tunes our own loop"),
         ({"prompt": "a", "height": 7}, "multiple of 2"),
     ],
 )
 def test_bad_prompts_are_named(tmp_path, options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        SplittingPipeline.from_pipe(tiny.stable_diffusion(tmp_path))(num_inference_steps=6, **options)
+    pipe = SplittingPipeline.from_pipe(tiny.stable_diffusion(tmp_path))
+    for budget in (None, 200):
+        with pytest.raises((ValueError, TypeError), match=message):
+            pipe(num_inference_steps=6, budget=budget, **options)
 
 
 def test_a_swapped_scheduler_and_half_precision_survive(tmp_path):

@@ -1,55 +1,37 @@
-"""From a pipeline and the arguments of a call to a `UNetProcess`."""
+"""From a pipeline around one UNet, and the arguments of a call, to a `UNetProcess`."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...basics.batching import Batches, default_batch_size
-from ...basics.checks import one_of, optional_whole_number, suggestion, whole_number
-from ...run.options import SampleOptions
-from ...run.request import Request
+from ...basics.checks import one_of, optional_whole_number, whole_number
 from ..network.denoiser import Denoiser
 from ..network.tuning import Tuner
+from ..process import StepCallback
+from ..replay.refusal import Interrupted
+from ..schedulers.identity import scheduler_identity
 from ..schedulers.schedule import Schedule, scheduler_keywords
+from ..schedulers.twins import random_twin, strength_of
 from .conditioning import make_conditioning
 from .decoding import Decoder, latent_shape
-from .identity import identify
-from .stock_classes import default_steps
+from .identity import model_identity
+from .unet_pipeline import UNetPipeline
 from .unet_process import UNetProcess
 
 
-def prepare(
-    pipe: Any, steps: int | None, output_type: str | None, keywords: Mapping[str, Any], may_be_stock: bool = True
-) -> tuple[UNetProcess, Request]:
-    """The process and the options of a call, with the pipeline's allocation and steps as the defaults."""
-    for_process, for_run = _sort_keywords(pipe, keywords)
-    budget, options = for_run.pop("budget", None), cast(SampleOptions, {"allocation": pipe.allocation} | for_run)
-    run = Request.of(budget, options, for_process.get("max_batch_size"))
-    if steps is None:
-        allocation = run.allocation or pipe.allocation
-        fitted = allocation and allocation.fitted_for.get("num_inference_steps")
-        steps = fitted or default_steps(pipe, pipe._source)
-    return make_process(pipe, steps, output_type, may_be_stock and run.is_stock, **for_process), run
-
-
-def _sort_keywords(pipe: Any, keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The keywords for `make_process`, and those for the run's `Request`. Any other is an error."""
-    for_process = _keyword_only(make_process) | _keyword_only(make_conditioning) | scheduler_keywords(pipe.scheduler)
-    for_run = SampleOptions.__annotations__.keys() - {"progress"} | {"budget"}
-    for name in keywords.keys() - for_process - for_run:
-        hint = suggestion(name, for_process | for_run | {"num_inference_steps", "output_type", "generator"})
-        raise TypeError(f"Unknown option {name!r}: neither the pipeline nor its scheduler takes it.{hint}")
-    run = {name: value for name, value in keywords.items() if name in for_run}
-    return {name: value for name, value in keywords.items() if name not in run}, run
+def process_keywords(pipe: UNetPipeline) -> set[str]:
+    """The keywords that `make_process` takes for this pipeline."""
+    return _keyword_only(make_process) | _keyword_only(make_conditioning) | scheduler_keywords(pipe.scheduler)
 
 
 def make_process(
-    pipe: Any,
+    pipe: UNetPipeline,
     num_inference_steps: int,
     output_type: str | None,
     unsplit: bool,
@@ -62,6 +44,7 @@ def make_process(
     callback_on_step_end: Callable[..., Any] | None = None,
     callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",),
     fast: bool | str = False,
+    stochastic: bool | float = False,
     **others: Any,
 ) -> UNetProcess:
     """An `unsplit` run takes its whole batch at once by default, as a stock pipeline does."""
@@ -71,7 +54,9 @@ def make_process(
     batch_size = optional_whole_number("max_batch_size", max_batch_size)
     batch_size = batch_size or (2**31 if unsplit and not fast else default_batch_size(math.prod(shape), device))
     conditions = {name: others.pop(name) for name in _keyword_only(make_conditioning) & others.keys()}
-    schedule = Schedule(pipe.scheduler, steps, others, shape, device)
+    scheduler = random_twin(pipe.scheduler, stochastic)
+    schedule = Schedule(scheduler, steps, others, shape, device)
+    twin = {} if scheduler is pipe.scheduler else {"stochastic": strength_of(stochastic)}
     conditioning = make_conditioning(pipe, device, **conditions)
     tuner = _tuner(pipe, fast, shape, batch_size)
     network = partial(_plain_call, pipe.unet) if tuner is None else tuner.network()
@@ -86,7 +71,7 @@ def make_process(
         device=device,
         latents=latents,
         callback=_callback(pipe, callback_on_step_end, callback_on_step_end_tensor_inputs),
-        identity=identify(pipe, steps, schedule.options),
+        identity=scheduler_identity(scheduler, steps, schedule.options | twin) | model_identity(pipe, pipe.unet),
         modules={name: part for name, part in pipe.components.items() if isinstance(part, torch.nn.Module)},
     )
 
@@ -99,7 +84,7 @@ def _plain_call(unet: Any, sample: Tensor, timestep: Tensor, **arguments: Tensor
     return unet(sample, timestep, **arguments).sample
 
 
-def _tuner(pipe: Any, fast: bool | str, shape: tuple[int, ...], batch_size: int) -> Tuner | None:
+def _tuner(pipe: UNetPipeline, fast: bool | str, shape: tuple[int, ...], batch_size: int) -> Tuner | None:
     """The pipeline keeps its tuner, so that later calls need not time or compile again."""
     if fast is False:
         return None
@@ -107,21 +92,31 @@ def _tuner(pipe: Any, fast: bool | str, shape: tuple[int, ...], batch_size: int)
         raise ValueError(f"`fast` must be True, False or 'compile', got {fast!r}.")
     device: torch.device = pipe._execution_device
     key = (id(pipe.unet), pipe.unet.dtype, device, shape, batch_size, fast)
-    if key not in pipe._tuners:
-        pipe._tuners = {key: Tuner(pipe.unet, device, batch_size, compile_at_once=fast == "compile")}
-    return pipe._tuners[key]
+    if key not in pipe.wrapping.tuners:
+        pipe.wrapping.tuners = {key: Tuner(pipe.unet, device, batch_size, compile_at_once=fast == "compile")}
+    return pipe.wrapping.tuners[key]
 
 
-def _callback(pipe: Any, callback: Any, inputs: Sequence[str]) -> Callable[[int, Tensor, Tensor], Tensor] | None:
+def _callback(pipe: UNetPipeline, callback: Any, inputs: Sequence[str]) -> StepCallback | None:
     if callback is None:
         return None
     for name in getattr(callback, "tensor_inputs", inputs):
         one_of("callback_on_step_end_tensor_inputs", name, ("latents",))
 
     def on_step_end(call: int, timestep: Tensor, sample: Tensor) -> Tensor:
+        pipe._interrupt = False
         changed = (callback(pipe, call, timestep, {"latents": sample}) or {}).get("latents", sample)
         if changed.shape != sample.shape:
             raise ValueError(f"The callback changed the latents' shape from {sample.shape} to {changed.shape}.")
+        if pipe._interrupt:
+            raise Interrupted(changed)
         return changed
 
     return on_step_end
+
+
+def prepare(pipe: Any, steps: int | None, output_type: str, keywords: dict[str, Any]) -> tuple[Any]:
+    from .routing import prepare
+
+    route = prepare(pipe, keywords | {"num_inference_steps": steps}, "samples").route
+    return (route.splittable(wants_splits=False).process,)

@@ -10,10 +10,11 @@ from torch import Tensor
 from ...basics.checks import real_number
 from ...basics.notices import warn
 from ..network.denoiser import Conditioning
+from .unet_pipeline import UNetPipeline
 
 
 def make_conditioning(
-    pipe: Any,
+    pipe: UNetPipeline,
     device: torch.device,
     *,
     prompt: str | Sequence[str] | None = None,
@@ -79,7 +80,9 @@ def _labels(unet: Any, class_labels: Any) -> dict[str, Tensor]:
     return {"class_labels": labels}
 
 
-def _embed(pipe: Any, name: str, text: Any, embeds: Tensor | None, length: int | None, device: torch.device) -> Tensor:
+def _embed(
+    pipe: UNetPipeline, name: str, text: Any, embeds: Tensor | None, length: int | None, device: torch.device
+) -> Tensor:
     if embeds is not None:
         if text is not None:
             raise ValueError(f"Give `{name}` or `{name}_embeds`, not both.")

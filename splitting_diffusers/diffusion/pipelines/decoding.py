@@ -10,17 +10,18 @@ from torch import Tensor
 
 from ...basics.batching import Batches
 from ...basics.checks import one_of, optional_whole_number
+from .unet_pipeline import UNetPipeline
 
 
-def _autoencoder(pipe: Any) -> Any:
+def _autoencoder(pipe: UNetPipeline) -> Any:
     return pipe.vqvae if pipe.vae is None else pipe.vae
 
 
-def _magnification(pipe: Any) -> int:
+def _magnification(pipe: UNetPipeline) -> int:
     return 1 if _autoencoder(pipe) is None else 2 ** (len(_autoencoder(pipe).config.block_out_channels) - 1)
 
 
-def latent_shape(pipe: Any, latents: Any, height: Any, width: Any, length: Any) -> tuple[int, ...]:
+def latent_shape(pipe: UNetPipeline, latents: Any, height: Any, width: Any, length: Any) -> tuple[int, ...]:
     """The shape of one sample as the UNet sees it. `height`, `width` and `length` are those of the output."""
     config, factor = pipe.unet.config, _magnification(pipe)
     series = any(isinstance(module, torch.nn.Conv1d) for module in pipe.unet.modules()) and not any(
@@ -56,7 +57,7 @@ def latent_shape(pipe: Any, latents: Any, height: Any, width: Any, length: Any) 
 class Decoder:
     """Images come out in [0, 1]. Series and latents are left as they are."""
 
-    def __init__(self, pipe: Any, shape: tuple[int, ...], output_type: str | None, batch_size: int) -> None:
+    def __init__(self, pipe: UNetPipeline, shape: tuple[int, ...], output_type: str | None, batch_size: int) -> None:
         self._type = one_of("output_type", output_type or "np", ("pil", "np", "numpy", "pt", "latent"))
         self._pipe = pipe
         self._autoencoder: Any = None if self._type == "latent" else _autoencoder(pipe)

@@ -1,35 +1,26 @@
-"""Recognising a model and its scheduler again."""
+"""Recognising the model that an allocation was fitted for."""
 
-import json
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from diffusers import DiffusionPipeline
+from torch import nn
 
 from ...allocation.allocation import Allocation
 from ...allocation.hub import is_repo_id
 from ...basics.fingerprints import differences, sketch
 from ...basics.notices import warn
+from ..schedulers.identity import as_json
 
 
-def scheduler_identity(scheduler: Any, num_inference_steps: int, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "num_inference_steps": num_inference_steps,
-        "scheduler": type(scheduler).__name__,
-        "scheduler_config": _public(getattr(scheduler, "config", {})),
-        "scheduler_options": json.dumps(_public(options), sort_keys=True),
-    }
-
-
-def identify(pipe: Any, num_inference_steps: int, scheduler_options: Mapping[str, Any]) -> dict[str, Any]:
-    identity = scheduler_identity(pipe.scheduler, num_inference_steps, scheduler_options) | {
-        "model_config": _public(pipe.unet.config),
-    }
+def model_identity(pipe: DiffusionPipeline, denoiser: nn.Module) -> dict[str, Any]:
+    identity: dict[str, Any] = {"model_config": config_of(denoiser)}
     source = pipe.config.get("_name_or_path")
     if isinstance(source, str) and not os.path.exists(source) and is_repo_id(source):
         identity["model_id"] = source
-    parameters = list(pipe.unet.parameters())
+    parameters = list(denoiser.parameters())
     # Offloaded weights cannot be read here.
     if parameters and not any(parameter.is_meta for parameter in parameters):
         some = parameters[:: max(1, len(parameters) // 16)]
@@ -51,9 +42,6 @@ def _concerns(key: str, part: str) -> bool:
     return key.startswith(part) and key != "model_id"
 
 
-def _public(config: Mapping[str, Any]) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        return value.tolist() if hasattr(value, "tolist") else getattr(value, "__qualname__", type(value).__name__)
-
-    text = json.dumps({key: value for key, value in config.items() if not key.startswith("_")}, default=plain)
-    return dict(json.loads(text, parse_constant=str))
+def config_of(part: Any) -> dict[str, Any]:
+    config = getattr(part, "config", None)
+    return as_json(config) if isinstance(config, Mapping) else {}

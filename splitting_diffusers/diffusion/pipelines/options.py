@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 from typing_extensions import TypedDict
 
-from ...run.options import PilotOptions, RunOptions
+from ...run.options import Generators, PilotOptions, RunOptions
 
 
 class ModelOptions(TypedDict, total=False):
@@ -14,16 +14,33 @@ class ModelOptions(TypedDict, total=False):
 
     Args:
         max_batch_size: The most rows in one call of the network.
-        fast: Use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
+        fast: For a plain UNet: use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
+        stochastic: True, or a strength up to 1, runs a deterministic scheduler's random twin, so that paths can split.
+        num_inference_steps: Default: those that the allocation was fitted for, else the stock pipeline's.
+        generator: Makes the result repeatable. Default: torch's global one.
     """
 
     max_batch_size: int | None
     fast: bool | Literal["compile"]
+    stochastic: bool | float
+    num_inference_steps: int | None
+    generator: Generators
+    output_type: str | None
     prompt: str | Sequence[str] | None
     negative_prompt: str | Sequence[str] | None
     prompt_embeds: Tensor | None
     negative_prompt_embeds: Tensor | None
     guidance_scale: float | None
+    guidance_rescale: float
+    clip_skip: int | None
+    cross_attention_kwargs: dict[str, Any] | None
+    image: Any
+    mask_image: Any
+    control_image: Any
+    strength: float
+    num_images_per_prompt: int
+    num_frames: int
+    max_sequence_length: int
     class_labels: int | Sequence[int] | Tensor | None
     latents: Tensor | None
     height: int | None
@@ -42,10 +59,11 @@ class ModelOptions(TypedDict, total=False):
 
 # mypy does not know `extra_items` yet, so it also reports the rarer stock arguments as unexpected.
 class CallOptions(RunOptions, ModelOptions, total=False, extra_items=Any):  # type: ignore[call-arg]
-    pass
+    """
+    Args:
+        batch_size: Instead of a budget: how many equally weighted samples to make in all. Default: one for each prompt.
+    """
 
-
-class StreamOptions(CallOptions, total=False, extra_items=Any):  # type: ignore[call-arg]
     batch_size: int | None
 
 

@@ -6,122 +6,111 @@ from pathlib import Path
 from typing import Any, Self
 
 import diffusers
-import torch
 from diffusers import DiffusionPipeline
-from huggingface_hub.errors import LocalEntryNotFoundError
 
 from ...allocation import hub, storage
 from ...allocation.allocation import Allocation
 from ...basics.notices import warn
 from . import stock_classes
+from .grafting import grafted, stock_view, ungrafted_class, with_replacements
+from .single_file import class_of_checkpoint
+from .unet_pipeline import UNetPipeline
+
+Location = str | os.PathLike[str]
 
 
-class PipelineWithAllocation(DiffusionPipeline):
+class PipelineWithAllocation(UNetPipeline):
     """The allocation is a side folder and not a component, so that stock pipelines still load what is saved."""
 
-    _optional_components = [  # noqa: RUF012
-        *("vae", "vqvae", "text_encoder", "bert", "tokenizer"),
-        *("safety_checker", "feature_extractor", "image_encoder"),
-    ]
-    model_cpu_offload_seq = "text_encoder->bert->image_encoder->unet->vae->vqvae"
-    _exclude_from_cpu_offload = ["safety_checker"]  # noqa: RUF012
-
-    def __init__(
-        self,
-        unet: Any,
-        scheduler: Any,
-        vae: Any = None,
-        vqvae: Any = None,
-        text_encoder: Any = None,
-        bert: Any = None,
-        tokenizer: Any = None,
-        safety_checker: Any = None,
-        feature_extractor: Any = None,
-        image_encoder: Any = None,
-        requires_safety_checker: bool = False,
-    ) -> None:
-        super().__init__()
-        if safety_checker is not None and feature_extractor is None:
-            raise ValueError("A `safety_checker` needs a `feature_extractor`.")
-        self.register_modules(
-            unet=_unwrapped(unet),
-            scheduler=scheduler,
-            vae=vae,
-            vqvae=vqvae,
-            text_encoder=text_encoder,
-            bert=bert,
-            tokenizer=tokenizer,
-            safety_checker=safety_checker,
-            feature_extractor=feature_extractor,
-            image_encoder=image_encoder,
-        )
-        self.register_to_config(requires_safety_checker=requires_safety_checker)
-        self.allocation: Allocation | None = None
-        self._source: str | None = None
-        self._tuners: dict[Any, Any] = {}
+    allocation: Allocation | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "allocation" and not isinstance(value, Allocation | None):
             raise TypeError(f"`allocation` must be an Allocation or None, got {value!r}.")
-        super().__setattr__(name, _unwrapped(value) if name == "unet" else value)
+        super().__setattr__(name, value)
 
     @classmethod
     def from_pretrained(
         cls,
-        pretrained_model_name_or_path: str | os.PathLike[str],
+        pretrained_model_name_or_path: Location,
         *,
-        allocation: Allocation | str | os.PathLike[str] | bool = True,
+        allocation: Allocation | Location | bool = True,
         allocation_revision: str | None = None,
+        pipeline_class: type[DiffusionPipeline] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Load a DDPM, DDIM, LDM or Stable Diffusion pipeline. `kwargs` are those of `DiffusionPipeline`.
+        """Load any diffusers pipeline. `kwargs` are those of `DiffusionPipeline.from_pretrained`.
 
         Args:
             allocation: True takes the one saved beside the model, if there is one, and False takes none.
                 Or an Allocation, or the folder or repository of one.
             allocation_revision: The revision of that repository. `revision` applies to the model's alone.
+            pipeline_class: The class to load with, such as `AutoPipelineForInpainting`. Default: the saved one.
         """
         name = os.fspath(pretrained_model_name_or_path)
         if not os.path.isdir(name) and not hub.is_repo_id(name):
             raise FileNotFoundError(f"{name} is neither a folder nor the id of a Hub repository.")
         options = {key: kwargs[key] for key in hub.HUB_OPTIONS if kwargs.get(key) is not None}
-        index = cls.load_config(name, **options)
-        source = index.get("_class_name") if isinstance(index.get("_class_name"), str) else None
-        present = stock_classes.components_in(index) | (kwargs.keys() & {"unet", "scheduler"})
-        stock_classes.check_components(source or name, present, cls._get_signature_keys(cls)[0])
         if allocation is True:
-            found = _allocation_beside(name, options)
+            folder = hub.beside_model(name, kwargs)
+            found = None if folder is None else Allocation.from_pretrained(folder)
         elif isinstance(allocation, str | os.PathLike):
             found = Allocation.from_pretrained(allocation, **options | {"revision": allocation_revision})
         else:
             found = allocation or None
-        pipe = super().from_pretrained(name, **kwargs)
-        if (forced := stock_classes.forced_scheduler(source)) and "scheduler" not in kwargs:
-            pipe.scheduler = getattr(diffusers, forced).from_config(pipe.scheduler.config)
-        pipe.allocation, pipe._source = found, source
+        index = cls.load_config(name, **options)
+        if pipeline_class is not None or kwargs.get("custom_pipeline") or _has_own_call(index.get("_class_name")):
+            pipe = cls.from_pipe((pipeline_class or DiffusionPipeline).from_pretrained(name, **kwargs))
+        else:
+            pipe = ungrafted_class(cls)._from_parts(name, index, kwargs)
+        pipe.allocation = found
         return pipe
+
+    @classmethod
+    def from_single_file(
+        cls,
+        pretrained_model_link_or_path: Location,
+        *,
+        pipeline_class: type[DiffusionPipeline] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Load a checkpoint that is one file. `kwargs` are those of a stock pipeline's `from_single_file`."""
+        path = os.fspath(pretrained_model_link_or_path)
+        return cls.from_pipe((pipeline_class or class_of_checkpoint(path, kwargs)).from_single_file(path, **kwargs))
 
     @classmethod
     def from_pipe(cls, pipeline: DiffusionPipeline, **kwargs: Any) -> Self:
         """Share the components of `pipeline`. Keywords replace components; `dtype` casts them, also in the source."""
+        if not isinstance(pipeline, DiffusionPipeline):
+            raise TypeError(f"`from_pipe` takes a DiffusionPipeline, got {type(pipeline).__name__}.")
         dtype = kwargs.pop("dtype", kwargs.pop("torch_dtype", None))
-        components = {name: part for name, part in (pipeline.components | kwargs).items() if part is not None}
-        required = components.pop("requires_safety_checker", pipeline.config.get("requires_safety_checker", False))
-        stock_classes.check_components(type(pipeline).__name__, components, cls._get_signature_keys(cls)[0])
-        pipe = cls(**components, requires_safety_checker=required)
-        if isinstance(pipeline, PipelineWithAllocation):
-            pipe.allocation, pipe._source = pipeline.allocation, pipeline._source
-        elif getattr(diffusers, type(pipeline).__name__, None) is type(pipeline):
-            pipe._source = type(pipeline).__name__
-        if "_name_or_path" in pipeline.config:
-            pipe.register_to_config(_name_or_path=pipeline.config["_name_or_path"])
+        ours = isinstance(pipeline, PipelineWithAllocation)
+        stock = stock_view(pipeline) if ours and pipeline.stock_class else pipeline
+        if isinstance(stock, UNetPipeline) or _is_bare(type(stock)):
+            parts = {name: part for name, part in (stock.components | kwargs).items() if part is not None}
+            required = parts.pop("requires_safety_checker", stock.config.get("requires_safety_checker", False))
+            stock_classes.check_components(type(stock).__name__, parts)
+            pipe = ungrafted_class(cls)(**parts, requires_safety_checker=required)
+            pipe.register_to_config(**{key: name for key, name in stock.config.items() if key == "_name_or_path"})
+            pipe.wrapping.source = pipeline.wrapping.source if ours else type(stock).__name__
+        else:
+            pipe = grafted(cls, with_replacements(stock, kwargs) if kwargs else stock)
+            if hasattr(pipe, "unet"):
+                pipe.unet = pipe.unet  # This takes it out of DistributedDataParallel.
+        pipe.allocation = pipeline.allocation if ours else None
         return pipe if dtype is None else pipe.to(dtype=dtype)
 
-    def save_pretrained(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
+    @classmethod
+    def download(cls, pretrained_model_name: str, **kwargs: Any) -> str | os.PathLike[str]:
+        """Fetch a model into the cache, with its allocation, and return its folder."""
+        hub.beside_model(pretrained_model_name, kwargs)
+        return DiffusionPipeline.download(pretrained_model_name, **kwargs)
+
+    def save_pretrained(self, save_directory: Location, *args: Any, **kwargs: Any) -> None:
         """Save as the stock pipeline would, with the allocation in the side folder `allocation`."""
         super().save_pretrained(os.fspath(save_directory), *args, **kwargs)
 
-    def save_config(self, save_directory: str | os.PathLike[str], *args: Any, **kwargs: Any) -> None:
+    def save_config(self, save_directory: Location, *args: Any, **kwargs: Any) -> None:
         # Saving and both ways of pushing come through here.
         if self.allocation is None:
             storage.remove(Path(save_directory) / storage.FOLDER)
@@ -130,22 +119,35 @@ class PipelineWithAllocation(DiffusionPipeline):
         super().save_config(save_directory, *args, **kwargs)
 
     def to_json_string(self) -> str:
-        class_name = stock_classes.stock_class(self, self._source)
-        index = stock_classes.model_index(json.loads(super().to_json_string()), class_name)
+        if self.stock_class is not None:
+            return super().to_json_string()
+        index = stock_classes.model_index(json.loads(super().to_json_string()), stock_classes.class_for_saving(self))
         return json.dumps(index, indent=2, sort_keys=True) + "\n"
 
+    @classmethod
+    def _from_parts(cls, name: str, index: dict[str, Any], kwargs: dict[str, Any]) -> Self:
+        """Load the components for our own loop."""
+        source = index.get("_class_name")
+        present = stock_classes.components_in(index) | (kwargs.keys() & {"unet", "scheduler"})
+        stock_classes.check_components(source or name, present)
+        if source not in (None, cls.__name__, "SplittingPipeline", *stock_classes.BARE):
+            warn(f"{source} is no class of diffusers, so a plain denoising loop runs. Give it as `pipeline_class`.")
+        # Our own `download` would look for an allocation again.
+        folder = name if os.path.isdir(name) else super().download(name, **kwargs)
+        pipe = super().from_pretrained(folder, **kwargs)
+        pipe.register_to_config(_name_or_path=name)
+        if (forced := stock_classes.forced_scheduler(source)) and "scheduler" not in kwargs:
+            pipe.scheduler = getattr(diffusers, forced).from_config(pipe.scheduler.config)
+        pipe.wrapping.source = source
+        return pipe
 
-def _unwrapped(unet: Any) -> Any:
-    # DistributedDataParallel only matters for training, and hides the model's config.
-    return unet.module if isinstance(unet, torch.nn.parallel.DistributedDataParallel | torch.nn.DataParallel) else unet
+
+def _has_own_call(class_name: Any) -> bool:
+    """Whether a model's index names a stock class that we wrap, or a file of its own code."""
+    if isinstance(class_name, list):
+        return True
+    return isinstance(class_name, str) and class_name not in stock_classes.BARE and hasattr(diffusers, class_name)
 
 
-def _allocation_beside(name: str, options: dict[str, Any]) -> Allocation | None:
-    try:
-        folder = hub.locate(name, **options)
-    except LocalEntryNotFoundError:
-        if not hub.is_offline(options):
-            raise
-        warn(f"Offline, and the cache does not tell whether {name} has an allocation.")
-        return None
-    return None if folder is None else Allocation.from_pretrained(folder)
+def _is_bare(pipeline_class: type) -> bool:
+    return pipeline_class.__name__ in stock_classes.BARE and pipeline_class.__module__.startswith("diffusers.")

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...allocation.allocation import Allocation
 from ...allocation.planning import Segments
 from ...processes.checked import CheckedProcess
 from ...run.seeds import draw_seed
 from ...tree.engine import grow
 from ...tree.plan import Grouping, LikeTrees, Plan, Stage, Tree
-from .call_arguments import prepare
+from .persistence import PipelineWithAllocation
+from .routing import prepare
+from .unet_process import UNetProcess
 
 
 class Level(NamedTuple):
@@ -21,15 +24,19 @@ class Level(NamedTuple):
 
 @torch.no_grad()
 def grow_specimens(
-    pipe: Any, count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
+    pipe: PipelineWithAllocation, count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
 ) -> list[Level]:
     """The previews at each doubling, and then the leaves. Each level has twice the images of the one before."""
-    process, run = prepare(pipe, options.pop("num_inference_steps", None), "pt", options)
-    if run.allocation is None or not process.decoder.makes_images:
-        raise ValueError("Drawing trees needs a pipeline that makes images and has an allocation.")
-    process.check_splittable()
-    checked = CheckedProcess(process)
-    segments = Segments.of(run.allocation, checked, "sorted")
+    route, request, _ = prepare(pipe, options, gives="samples")
+    with route.closing():
+        if request.allocation is None or len(route.dry_run().shape) != 3:
+            raise ValueError("Drawing trees needs a pipeline that makes images and has an allocation.")
+        checked = route.splittable(wants_splits=False)
+        return _grown(checked, request.allocation, count, depth, draw_seed(generator))
+
+
+def _grown(checked: CheckedProcess, allocation: Allocation, count: int, depth: int, seed: int) -> list[Level]:
+    segments = Segments.of(allocation, checked, "sorted")
     doublings = np.repeat(segments.starts[1:], np.diff(np.log2(segments.profile).round()).astype(int))
     tree = Tree(tuple(doublings[:depth].tolist()))
     plan = Plan((LikeTrees(tree, count, 1.0),), Stage.TREES, "sorted", Grouping(1, count * tree.leaves))
@@ -37,8 +44,10 @@ def grow_specimens(
 
     def watch(step: int, state: Any) -> None:
         for repeat in range(tree.doublings.count(step)):
-            previews = process.decoder.censored(process.preview(state))
+            previews = checked.preview(state, count << (len(levels) - repeat))
+            if isinstance(checked.process, UNetProcess):
+                previews = checked.process.decoder.censored(previews)
             levels.append(Level(step, previews.repeat_interleave(2**repeat, dim=0).cpu()))
 
-    state = grow(checked, plan, [plan.group(0)], draw_seed(generator), lambda cost: None, watch)
+    state = grow(checked, plan, [plan.group(0)], seed, lambda cost: None, watch)
     return [*levels, Level(checked.num_steps, checked.finish(state, plan.leaves).cpu())]

@@ -1,6 +1,7 @@
 """The denoising loop of a pipeline's UNet: as a `Process`, and as the plain loop of a stock pipeline."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ...basics.models import module_fingerprint
 from ...processes.protocol import Noise
 from ..network.denoiser import Denoiser
 from ..process import DenoisingLoop, Particles, StepCallback
+from ..replay.refusal import Interrupted
 from ..schedulers.schedule import Schedule
 from .conditioning import repeat_to
 from .decoding import Decoder
@@ -88,8 +90,10 @@ class UNetProcess(DenoisingLoop):
             "latents": None if self.latents is None else sketch(self.latents[condition * len(self.latents) // count]),
         }
 
-    def run_unsplit(self, count: int, generator: Any, progress: Callable[[Iterable[int]], Iterable[int]]) -> Tensor:
-        """`count` independent samples, with the very draws that a stock pipeline takes from `generator`."""
+    def run_unsplit(
+        self, count: int, generator: Any, progress: Callable[[Iterable[int]], Iterable[int]]
+    ) -> tuple[Tensor, int]:
+        """`count` independent samples with the very draws that a stock pipeline takes, and their NFE."""
         rows = self._rows(count)
         if self.latents is not None:
             start = self._starts(self.latents, count)
@@ -100,8 +104,13 @@ class UNetProcess(DenoisingLoop):
         state = self.begin(start, rows)
         for step in progress(range(len(self.schedule.steps))):
             for _ in self.schedule.steps[step]:
-                state = self.moved(state, step, self.schedule.stock_step(*self.step_arguments(state), generator))
-        return self.finish(state)
+                sample = self.schedule.stock_step(*self.step_arguments(state), generator)
+                try:
+                    state = self.moved(state, step, sample)
+                except Interrupted as stop:
+                    spent = (state.call + 1) * self.denoiser.conditioning.rows_per_particle
+                    return self.finish(replace(state, sample=stop.args[0])), count * spent
+        return self.finish(state), count * sum(self.costs)
 
     def _rows(self, count: int) -> Tensor:
         return repeat_to(

@@ -30,12 +30,14 @@ class StockCall:
 
     Attributes:
         varying: The arguments that hold an entry for each condition, such as a list of prompts.
+        owner: The pipeline that the user holds, if `pipe` is a copy of it.
     """
 
     pipe: Any
     function: Callable[..., Any]
     arguments: Mapping[str, Any]
     varying: tuple[str, ...] = ()
+    owner: Any = None
 
     @property
     def name(self) -> str:

@@ -4,18 +4,17 @@ A *dry* rehearsal makes up the denoisers' outputs. It costs no rows, runs every 
 code does. A *trial* then runs three steps with the real denoisers, and tells whether they treat each row on its own.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import cycle
 
 from .call import StockCall, Way, is_prompt
 from .kinds import call_kind, model_kind
 from .lane import Replay
-from .memo import Memo
 from .nested import outline
 from .rehearsal import Cast, Rehearsal, Script
 from .strategy import Layout, Recall, Strategy
-from .trace import Acquaintance, Trace
+from .trace import Acquaintance
 
 _TRIAL_SEGMENTS = 3
 _LAYOUTS = ((Layout.TILED, Layout.TILED), (Layout.GROUPED, Layout.TILED), (Layout.GROUPED, Layout.GROUPED))
@@ -25,13 +24,14 @@ _LAYOUTS = ((Layout.TILED, Layout.TILED), (Layout.GROUPED, Layout.TILED), (Layou
 class Findings(Acquaintance):
     """What a pipeline keeps between calls, so that each kind of call is checked once."""
 
-    varying: dict[Hashable, tuple[str, ...]] = field(default_factory=dict)
-    rehearsed: dict[Hashable, Strategy] = field(default_factory=dict)
-    objections: dict[Hashable, str | None] = field(default_factory=dict)
+    varying: dict[object, tuple[str, ...]] = field(default_factory=dict)
+    array_types: dict[object, str] = field(default_factory=dict)
+    rehearsed: dict[object, Strategy] = field(default_factory=dict)
+    objections: dict[object, str | None] = field(default_factory=dict)
 
 
-def choose_strategy(call: StockCall, trace: Trace, memo: Memo, findings: Findings, may_batch: bool) -> Strategy:
-    replay = Replay(call, trace, Strategy(Recall.SNAPSHOT, overlaps=True), memo)
+def choose_strategy(replay: Replay, findings: Findings, may_batch: bool) -> Strategy:
+    call, trace = replay.call, replay.trace
     course = tuple((tuple(segment.draws), tuple(call[:2] for call in segment.calls)) for segment in trace.segments)
     kind = call_kind(call, call.for_one(0)), course, bool(trace.wiring.unsteady), call.varying, may_batch
     if kind not in findings.rehearsed:

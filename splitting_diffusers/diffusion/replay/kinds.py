@@ -12,12 +12,12 @@ from .private_copy import networks
 from .trace import precision
 
 
-def model_kind(call: StockCall) -> Hashable:
+def model_kind(call: StockCall) -> object:
     parts = tuple((name, id(network), type(network), network.training) for name, network in networks(call.pipe))
     return call.function, parts, precision(call.device)
 
 
-def call_kind(call: StockCall, arguments: Mapping[str, Any]) -> Hashable:
+def call_kind(call: StockCall, arguments: Mapping[str, Any]) -> object:
     attributes = vars(call.pipe)
     schedulers = [
         (type(each), repr(getattr(each, "config", None))) for each in filter(is_scheduler, attributes.values())
@@ -30,7 +30,7 @@ def call_kind(call: StockCall, arguments: Mapping[str, Any]) -> Hashable:
     return model_kind(call), *schedulers, *settings, *given
 
 
-def _describe(value: Any) -> Hashable:
+def _describe(value: Any) -> object:
     if isinstance(value, Image.Image):
         return value.size, value.mode
     if isinstance(value, np.ndarray):

@@ -140,7 +140,7 @@ class Lane(SteeredCall):
             if len(clean) % len(self.batch):
                 raise self._strayed("steps another number of samples")
             attributes = {name: value for name, value in vars(scheduler).items() if name != "step"}
-            snapshot = None if self._logs else Snapshot(*cloned((arguments, attributes)), clean.shape)
+            snapshot = None if self._logs else Snapshot(cloned(arguments), cloned(attributes), clean.shape)
             return self.replay.strategy.layout.split(clean, len(self.batch)), snapshot
 
         return self.coroutine.delegate(state)

@@ -32,7 +32,8 @@ class LanePool:
             self.release(batch)
         else:
             try:
-                return [self._run(self._waiting.pop(batch, None) or Lane(self._replay, ready), ready)]
+                lane = self._waiting.pop(batch) if batch in self else Lane(self._replay, ready)
+                return [self._run(lane, ready)]
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error) or (len(batch) == 1 and not self._waiting):
                     raise

@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from .private_copy import Arguments
 
 
 class _Entry(NamedTuple):
-    key: Hashable
+    key: object
     inputs: list[Tensor]
     output: Any
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -55,7 +55,7 @@ def cloned(nest: Any) -> Any:
     return map_tensors(lambda tensor: tensor.detach().clone(), nest)
 
 
-def outline(nest: Any, describe: Callable[[Any], Hashable] = lambda leaf: type(leaf).__name__) -> Hashable:
+def outline(nest: Any, describe: Callable[[Any], object] = lambda leaf: type(leaf).__name__) -> object:
     """The structure of `nest`, with the shape, dtype and device of each tensor, and `describe` of any other leaf."""
     if isinstance(nest, Tensor):
         return tuple(nest.shape), nest.dtype, nest.device

@@ -1,7 +1,6 @@
 """Supplying a call's normal draws, and noticing any other use of random numbers."""
 
 import random
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,7 @@ class SuppliedDraws(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def random_state(generator: torch.Generator, device: torch.device) -> Hashable:
+def random_state(generator: torch.Generator, device: torch.device) -> object:
     """Changes when anything draws from `generator`, or from the global state of torch, NumPy or Python."""
     states = [generator.get_state(), torch.get_rng_state()]
     if device.type in ("cuda", "mps", "xpu"):

@@ -1,4 +1,4 @@
-"""The error for a pipeline that cannot be split."""
+"""The errors of a call that cannot be split."""
 
 
 class CannotSplit(ValueError):
@@ -10,3 +10,13 @@ class CannotSplit(ValueError):
 
     def __str__(self) -> str:
         return f"{self.pipeline} cannot be split, because {self.reason}. A plain call, without a budget, still works."
+
+
+class Interrupted(RuntimeError):
+    """A callback has set the pipeline's `_interrupt`."""
+
+    def __str__(self) -> str:
+        return (
+            "A callback set `_interrupt`, which stops only a plain call: with trees every path must run to its end. "
+            "To stop early, raise an error in the callback, or leave the loop over `stream`."
+        )

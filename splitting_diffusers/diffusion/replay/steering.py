@@ -15,6 +15,7 @@ from .memo import Memo
 from .nested import map_tensors
 from .private_copy import Arguments, private_copy
 from .randomness import SuppliedDraws, random_state
+from .refusal import Interrupted
 
 
 class SteeredCall(ABC):
@@ -78,8 +79,7 @@ class SteeredCall(ABC):
     def _run(self) -> Any:
         with SuppliedDraws(self.draw, self._generator):
             output = self.call.function(self._pipe, **self._arguments)
-        if getattr(self._pipe, "_interrupt", False):
-            raise _interrupted()
+        self._check_not_interrupted()
         return output
 
     def _own(self, name: str, value: Any) -> Any:
@@ -88,20 +88,12 @@ class SteeredCall(ABC):
             return map_tensors(Tensor.clone, value)
 
         def callback(*args: Any) -> Any:
-            was_set = getattr(self.call.pipe, "_interrupt", False)
             changed = None if self.skips_callbacks else value(*args)
-            if getattr(self.call.pipe, "_interrupt", False) and not was_set:
-                self.call.pipe._interrupt = False
-                raise _interrupted()
-            if getattr(self._pipe, "_interrupt", False):
-                raise _interrupted()
+            self._check_not_interrupted()
             return args[-1] if changed is None and isinstance(args[-1], dict) else changed
 
         return callback
 
-
-def _interrupted() -> RuntimeError:
-    return RuntimeError(
-        "A callback set `_interrupt`, which stops only a plain call: with trees every path must run to its end. "
-        "To stop early, raise an error in the callback, or leave the loop over `stream`."
-    )
+    def _check_not_interrupted(self) -> None:
+        if any(getattr(pipe, "_interrupt", False) for pipe in (self._pipe, self.call.owner)):
+            raise Interrupted

@@ -22,7 +22,7 @@ def sample_in(scheduler: Any, arguments: Arguments) -> Tensor:
 def clean_sample(scheduler: Any, arguments: Arguments) -> Tensor:
     """The clean sample that the step's arguments predict. With an unusual `step`, the noisy one stands in."""
     named, sample = _named(scheduler, arguments), sample_in(scheduler, arguments).detach()
-    if _names(type(scheduler))[:3] != _USUAL or not named.keys() >= set(_USUAL):
+    if _names(scheduler.__class__)[:3] != _USUAL or not named.keys() >= set(_USUAL):
         return sample.clone()
     output, timestep, _ = (named.pop(name) for name in _USUAL)
     clean = forecast(unhooked(scheduler), output.detach(), timestep, sample, **named)
@@ -30,7 +30,7 @@ def clean_sample(scheduler: Any, arguments: Arguments) -> Tensor:
 
 
 def _named(scheduler: Any, arguments: Arguments) -> dict[str, Any]:
-    return dict(zip(_names(type(scheduler)), arguments[0], strict=False)) | arguments[1]
+    return dict(zip(_names(scheduler.__class__), arguments[0], strict=False)) | arguments[1]
 
 
 @cache

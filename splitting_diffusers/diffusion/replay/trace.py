@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -80,7 +80,7 @@ class Acquaintance:
     """What tracing has learnt of a pipeline's networks, and the rows that they were given for it or for checks."""
 
     untimed_denoisers: set[str] = field(default_factory=set)
-    templates: dict[Hashable, Any] = field(default_factory=dict)
+    templates: dict[object, Any] = field(default_factory=dict)
     rows: int = 0
 
 

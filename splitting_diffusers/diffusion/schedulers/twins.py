@@ -40,7 +40,7 @@ def random_twin(scheduler: Any, stochastic: bool | float, generator: Any = None)
         )
     twin = copy.deepcopy(scheduler)
     if not isinstance(twin, _Twin):
-        twin.__class__ = _twin_class(type(scheduler))
+        twin.__class__ = _twin_class(scheduler.__class__)
     if twin.config.get("stochastic_sampling"):
         # That setting replaces all of the noise at each step, which shrinks the law however many steps there are.
         twin.register_to_config(stochastic_sampling=False)

@@ -1,0 +1,137 @@
+"""Sorting a call's arguments into ours and the model's, and choosing who runs it."""
+
+import inspect
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, cast
+
+import torch
+
+from ...basics.checks import suggestion, whole_number
+from ...run.options import SampleOptions
+from ...run.request import Request
+from ..replay.call import parameters_of
+from .call_arguments import make_process, process_keywords
+from .direct_route import DirectRoute
+from .our_loop import ANY_PIPELINES, needs_our_loop
+from .persistence import PipelineWithAllocation
+from .route import Route
+from .stock_classes import author_of_call, default_steps
+from .stock_route import StockRoute
+
+_POSITIONS = ("batch_size", "generator", "num_inference_steps", "output_type", "return_dict")
+
+
+class Prepared(NamedTuple):
+    """`is_plain` tells that the call needs nothing which the stock pipeline lacks."""
+
+    route: Route
+    request: Request
+    is_plain: bool
+
+
+def by_name(pipe: PipelineWithAllocation, args: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """All of a call's arguments as keywords. Positions are the stock pipeline's, or `(batch_size, generator, ...)`."""
+    names: Sequence[str] = _POSITIONS
+    if args and not _starts_with_batch_size(pipe, args):
+        names = ["prompt"] if pipe.stock_class is None else list(_parameters(pipe))
+    if len(args) > len(names):
+        raise TypeError(f"The call takes at most {len(names)} positional arguments, got {len(args)}.")
+    for name in keywords.keys() & names[: len(args)]:
+        raise TypeError(f"The call got multiple values for argument {name!r}.")
+    return dict(zip(names, args, strict=False)) | dict(keywords)
+
+
+def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Literal["output", "samples"]) -> Prepared:
+    """A call that `gives` only samples is never plain, and needs no pictures."""
+    for_run = SampleOptions.__annotations__.keys() - {"progress"}
+    options = {"allocation": pipe.allocation} | {name: value for name, value in keywords.items() if name in for_run}
+    request = Request.of(keywords.get("budget"), cast(SampleOptions, options), keywords.get("max_batch_size"))
+    arguments = {name: value for name, value in keywords.items() if name not in (*for_run, "budget")}
+    if (gives == "samples" or request.features is not None) and arguments.get("output_type") != "latent":
+        arguments["output_type"] = "pt"
+    if arguments.get("num_inference_steps") is None:
+        arguments.pop("num_inference_steps", None)
+        allocation = request.allocation or pipe.allocation
+        fitted = allocation and allocation.fitted_for.get("num_inference_steps")
+        if fitted and _takes_steps(pipe):
+            arguments["num_inference_steps"] = fitted
+    is_plain = gives == "output" and request.is_stock
+    if pipe.stock_class is None or needs_our_loop(pipe, arguments, request, is_plain):
+        route: Route = _direct(pipe, arguments, is_plain, for_run)
+    else:
+        is_plain = is_plain and request.max_batch_size is None
+        route = _stock(pipe, arguments, request, for_run)
+    if route.per_condition > 1 and (request.budget, request.batch_size) != (None, None):
+        raise ValueError("Give a number of samples for each prompt, `batch_size` or `budget`, but only one of them.")
+    return Prepared(route, request, is_plain)
+
+
+def with_amount(request: Request, route: Route, conditions: int) -> Request:
+    """A call with neither a budget nor a batch size makes what the stock call would."""
+    has_amount = (request.budget, request.batch_size) != (None, None)
+    return request if has_amount else replace(request, batch_size=conditions * route.per_condition)
+
+
+def _parameters(pipe: PipelineWithAllocation) -> dict[str, inspect.Parameter]:
+    return parameters_of(pipe, pipe.stock_class.__call__)
+
+
+def _takes_steps(pipe: PipelineWithAllocation) -> bool:
+    return pipe.stock_class is None or "num_inference_steps" in _parameters(pipe)
+
+
+def _starts_with_batch_size(pipe: PipelineWithAllocation, args: Sequence[Any]) -> bool:
+    if pipe.stock_class is None:
+        return not isinstance(args[0], str | list)
+    second = args[1] if len(args) > 1 else None
+    generators = second if isinstance(second, list) else [second]
+    is_count = isinstance(args[0], int) or (args[0] is None and second is not None)
+    # A user's own class may start with a number that means something else.
+    may_be = author_of_call(pipe.stock_class) or next(iter(_parameters(pipe)), None) == "prompt"
+    return bool(may_be) and is_count and all(isinstance(each, torch.Generator | None) for each in generators)
+
+
+def _direct(pipe: PipelineWithAllocation, arguments: dict[str, Any], is_plain: bool, ours: Collection[str]) -> Route:
+    steps, output_type = arguments.pop("num_inference_steps", None), arguments.pop("output_type", "pil")
+    count = whole_number("num_images_per_prompt", arguments.pop("num_images_per_prompt", 1))
+    if pipe.stock_class is not None:
+        usual = _parameters(pipe)
+        steps = usual["num_inference_steps"].default if steps is None else steps
+        arguments = {name: value for name, value in arguments.items() if value is not None}
+        if "guidance_scale" in usual:
+            arguments.setdefault("guidance_scale", usual["guidance_scale"].default)
+    _refuse_unknown(arguments, process_keywords(pipe), ours)
+    process = make_process(pipe, default_steps(pipe) if steps is None else steps, output_type, is_plain, **arguments)
+    process.decoder.check_format()
+    return DirectRoute(pipe, process, count)
+
+
+def _stock(pipe: PipelineWithAllocation, arguments: dict[str, Any], request: Request, ours: Collection[str]) -> Route:
+    function = pipe.stock_class.__call__
+    parameters = parameters_of(pipe, function)
+    stochastic, fast = arguments.pop("stochastic", False), arguments.pop("fast", False)
+    arguments.pop("max_batch_size", None)
+    if fast is not False:
+        raise ValueError(
+            f"`fast` tunes our own loop around a plain UNet, which cannot run this call of {type(pipe).__name__}. "
+            "Load the pipeline in half precision, or use torch.compile on its denoiser."
+        )
+    _refuse_unknown(arguments, {*parameters, "output_type", *_further_keywords(function, arguments, ours)}, ours)
+    return StockRoute(pipe, arguments, stochastic, request.max_batch_size)
+
+
+def _further_keywords(function: Any, names: Collection[str], ours: Collection[str]) -> list[str]:
+    """Those that `**kwargs` may be meant for. A stock class would swallow a misspelt option in silence."""
+    code = inspect.unwrap(function).__code__
+    if not code.co_flags & inspect.CO_VARKEYWORDS:
+        return []
+    if function.__module__.startswith("diffusers."):
+        return [name for name in names if name in code.co_consts]
+    return [name for name in names if not suggestion(name, [*ours, "budget"])]
+
+
+def _refuse_unknown(names: Collection[str], known: Collection[str], ours: Collection[str]) -> None:
+    for name in set(names) - set(known):
+        hint = suggestion(name, {*known, *ours, *ANY_PIPELINES, "budget"})
+        raise TypeError(f"Unknown option {name!r}: neither the pipeline nor its scheduler takes it.{hint}")
