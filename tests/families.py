@@ -126,7 +126,10 @@ def second_order():
 
 @family
 def sdxl():
-    return d.StableDiffusionXLPipeline(**xl_parts(d.EulerDiscreteScheduler())), TEXT | {"clip_skip": 1, "stochastic": True}
+    return d.StableDiffusionXLPipeline(**xl_parts(d.EulerDiscreteScheduler())), TEXT | {
+        "clip_skip": 1,
+        "stochastic": True,
+    }
 
 
 @family
