@@ -1,7 +1,7 @@
 """Rounding a real-valued profile to dyadic trees, and the best mixture of those."""
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import isotonic_regression, linprog
 
 from ..tree.plan import Tree
 
@@ -18,6 +18,20 @@ def dyadic_trees(starts: np.ndarray, profile: np.ndarray) -> dict[Tree, float]:
         tree = Tree(tuple(np.repeat(starts[1:], np.diff(np.floor(exponents + shift)).astype(int)).tolist()))
         trees[tree] = trees.get(tree, 0.0) + float(length)
     return trees
+
+
+def best_doublings(variance: np.ndarray, costs: np.ndarray, most_cost: float) -> np.ndarray:
+    """A profile n of powers of two, from 1, with a small Σ v_i / n_i and with Σ c_i n_i ≤ `most_cost`.
+
+    It keeps doubling the segment that gains most for its cost, among those that leave the profile nondecreasing.
+    """
+    density, profile = isotonic_regression(variance / costs, weights=costs).x, np.ones(len(costs))
+    while True:
+        allowed = (np.append(profile[1:], np.inf) > profile) & (costs * profile <= most_cost - costs @ profile)
+        gains = np.where(allowed, density / profile**2, 0)[1:]
+        if not gains.any():
+            return profile
+        profile[1 + gains.argmax()] *= 2
 
 
 def mixture_shares(losses: np.ndarray) -> np.ndarray:

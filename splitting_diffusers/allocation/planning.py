@@ -16,7 +16,7 @@ _ENOUGH_ROOTS = 32
 # A coupling cancels little among fewer.
 _FEWEST_COUPLED_ROOTS = 8
 # A coupled tree may cost this many times what its profile does.
-_ROUNDING = 1.15
+_ROUNDING = 1.06
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def plan_for_budget(
     paths = budget / checked.path_cost
     min_roots = min(_ENOUGH_ROOTS, max(paths / 6, min(paths, 4)))
     if coupling != "independent":
-        min_roots = max(min_roots, min(2 * grouping.num_groups, paths / 2), min(_FEWEST_COUPLED_ROOTS, 0.75 * paths))
+        min_roots = max(min_roots, min(2 * grouping.num_groups, paths / 2), min(_FEWEST_COUPLED_ROOTS, 0.7 * paths))
     segments = Segments.of(allocation, checked, coupling).flattened(budget / min_roots, _max_leaves(grouping))
     if coupling == "independent":
         counts = _mixture(segments, checked.remaining, budget)

@@ -25,10 +25,8 @@ from .request import Request
 _REVISION = 2
 # A coupling needs large groups, so a run of fewer paths is a single one.
 _PATHS_FOR_SEVERAL_GROUPS = 200
-# The paths, of all conditions together, from which a pilot pays back: without a noise schedule to go by, and with one.
-_PATHS_FOR_PILOT, _PATHS_FOR_PILOT_WITH_SCHEDULE = 200, 800
-# In whole paths. Should a tree's splits prove useless, the coupling makes up for this much.
-_MOST_COST_BY_SCHEDULE = 2.25
+# The paths, of all conditions together, from which a pilot pays back.
+_PATHS_FOR_PILOT = 200
 # Beside coupled trees, the pilot's independent samples are noisy, so they get less than their share of the weight.
 _COUPLED_PILOT_DISCOUNT = 1 / 8
 
@@ -159,9 +157,8 @@ def _splits(checked: CheckedProcess, request: Request, amount: int, coupling: st
     # The schedule tells nothing of features, which may be settled early. Plain opposite pairs make up for no waste.
     prior = None
     if request.features is None and coupling != "antithetic":
-        prior = schedule_prior(checked, _MOST_COST_BY_SCHEDULE)
-    paths = request.budget // checked.path_cost
-    pays_back = paths >= (_PATHS_FOR_PILOT if prior is None else _PATHS_FOR_PILOT_WITH_SCHEDULE)
+        prior = schedule_prior(checked, amount)
+    pays_back = request.budget // checked.path_cost >= _PATHS_FOR_PILOT
     if pays_back and (small := SmallPilot.within(checked, amount, grouping, _COUPLED_PILOT_DISCOUNT)):
         return Splits(f"learned by a small pilot, of {small.total_cost:,} NFE", prior, small)
     if prior is not None:
