@@ -27,7 +27,7 @@ SAVED_PILOT = 10_000
 
 def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
     draw = partial(sample, case.process, case.budget)
-    ranked = "array-rqmc" if case.process.shape == (2,) else "balanced"
+    ranked = "sorted" if case.process.shape == (2,) else "balanced"
     methods: dict[str, Callable[..., WeightedSamples]] = {
         "independent": partial(draw, split=False),
         "default": draw,
@@ -37,8 +37,6 @@ def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
         "sobol": partial(sobol_paths, case.process, case.budget),
         "sobol-rotated": partial(sobol_paths, case.process, case.budget, rotate=True),
     }
-    if case.process.shape != (2,):
-        methods["mmd"] = partial(draw, objective="mmd")
 
     def measure(method: Callable[..., WeightedSamples], generator: torch.Generator) -> Block:
         began = time.perf_counter()
@@ -62,7 +60,6 @@ def run_digits(args: argparse.Namespace) -> None:
         "independent": partial(runs.sample, split=False),
         "default": runs.sample,
         "saved-mmd": saved,
-        "sorted": partial(runs.sample, coupling="sorted"),
         "splitting": partial(runs.sample, coupling="independent"),
         "coupling": partial(runs.sample, split=False, coupling="balanced"),
         "antithetic": partial(runs.sample, split=False, coupling="antithetic"),
@@ -70,7 +67,7 @@ def run_digits(args: argparse.Namespace) -> None:
     }
     for cell in args.methods or methods:
         runs.fill(cell, args.runs, methods[cell], args.timed)
-    runs.score(Store("beyond-digits", args.results), list(methods))
+    runs.score(Store("beyond-digits", args.results), args.methods or list(methods))
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -18,8 +18,6 @@ METHODS = {
     "independent": "Independent paths",
     "default": "**Defaults**",
     "saved-mmd": '**Saved `"mmd"` allocation**',
-    "mmd": 'Defaults with `objective="mmd"`',
-    "sorted": 'Defaults with `"sorted"`',
     "splitting": "Splitting alone",
     "coupling": "Coupling alone",
     "antithetic": "Antithetic pairs alone",

@@ -130,7 +130,7 @@ def runs_for(dimension: int, paths: int, effort: float) -> int:
 
 def run_models(args: argparse.Namespace) -> None:
     store = Store("small-models", args.results)
-    cells = {(paths, method): 60 if paths == 16 else 24 for paths in (16, 64) for method in METHODS}
+    cells = {(paths, method): 60 if paths == 16 else 30 for paths in (16, 64) for method in METHODS}
     measure(store, "Bundled digits, 15 steps of SDE-DPM++", of_digits(15, True), cells, 2000)
     measure(store, "2-D neural model, 40 steps", of_process(EDM(40)), {(16, name): 200 for name in METHODS}, 20_000)
 

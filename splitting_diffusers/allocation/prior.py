@@ -3,8 +3,7 @@
 Take a coordinate of the data to be normal with standard deviation s. At the noise level σ, the share of the variance
 that is still to come is σ² / (σ² + s²) for its mean, and (2/π) arctan(σ / s) for the event "below the median". We
 count the second twice, as a coupling cancels less of it. Diffusion models see data of about unit scale, whose mean
-is settled by its broad features and whose CDF by its fine ones, so s is above 1 for the first and below 1 for
-the second.
+is settled by its broad features and whose CDF by its fine ones, so s is 1 for the first and less for the second.
 """
 
 import math
@@ -16,7 +15,7 @@ from ..processes.checked import CheckedProcess
 from .allocation import Allocation
 from .dyadic import best_doublings
 
-_BROAD, _FINE = 1.5, 0.35
+_BROAD, _FINE = 1.0, 0.4
 
 
 def schedule_prior(checked: CheckedProcess, budget: int) -> Allocation | None:
