@@ -3,12 +3,10 @@
     python -m benchmarks.beyond ou langevin --runs 100
     python -m benchmarks.beyond digits --runs 8
 
-Every run is independent, and makes its own pilot. The command resumes. `--timed` also records the wall time of
-the runs that it adds, so use it on an idle machine.
+Every run is independent, and makes its own pilot. The command resumes.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -39,10 +37,8 @@ def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
     }
 
     def measure(method: Callable[..., WeightedSamples], generator: torch.Generator) -> Block:
-        began = time.perf_counter()
         samples = method(generator=generator)
-        block = {"seconds": time.perf_counter() - began} if args.timed else {}
-        return block | {metric: error(samples) for metric, error in case.errors().items()}
+        return {metric: error(samples) for metric, error in case.errors().items()}
 
     store = Store(f"beyond-{name}", args.results)
     for cell in args.methods or methods:
@@ -66,7 +62,7 @@ def run_digits(args: argparse.Namespace) -> None:
         "sobol": lambda generator: (sobol_images(runs.pipe, runs.budget, runs.steps, generator), {}),
     }
     for cell in args.methods or methods:
-        runs.fill(cell, args.runs, methods[cell], args.timed)
+        runs.fill(cell, args.runs, methods[cell])
     runs.score(Store("beyond-digits", args.results), args.methods or list(methods))
 
 
@@ -75,7 +71,6 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("cases", nargs="+", choices=[*CASES, "digits"])
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--runs", type=int, default=100, help="fill each cell up to this many runs")
-    parser.add_argument("--timed", action="store_true", help="record wall times too")
     parser.add_argument("--results", type=Path, default=RESULTS)
     args = parser.parse_args(argv)
     for name in args.cases:

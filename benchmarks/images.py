@@ -7,7 +7,6 @@ average of all the other runs with the same steps. Every method is unbiased, so 
 import argparse
 import json
 import re
-import time
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
@@ -45,13 +44,11 @@ class ImageRuns:
         out = self.pipe(generator=generator, output_type="pt", **options)
         return out.samples, {} if out.allocation is None else {"profile": out.allocation.profile}
 
-    def fill(self, cell: str, runs: int, method: Method, timed: bool = False) -> None:
+    def fill(self, cell: str, runs: int, method: Method) -> None:
         for number in range(runs):
             notes = self.folder / cell / f"{number:03d}.json"
             if not notes.exists():
-                _, began = self.pipe, time.perf_counter()
                 samples, block = method(seeded(self.folder.name, cell, number))
-                block |= {"seconds": time.perf_counter() - began} if timed else {}
                 samples.save(notes.with_suffix(".safetensors"))
                 notes.write_text(json.dumps(block))
 

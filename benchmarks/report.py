@@ -104,8 +104,8 @@ def rivals(name: str, metrics: dict[str, str], sampling: str) -> str:
         ]
         if cell == "independent":
             gains = [f"error {plain(mean(store.values(cell, metric)))}" for metric in metrics] + ["1×"]
-        rows.append([METHODS[cell], len(store.cells[cell]), *gains, plain(mean(store.values(cell, "seconds")))])
-    return table(["Method", "Runs", *metrics.values(), "Compute", "Seconds"], rows)
+        rows.append([METHODS[cell], len(store.cells[cell]), *gains])
+    return table(["Method", "Runs", *metrics.values(), "Compute"], rows)
 
 
 def sde_rivals(names: Sequence[str]) -> str:
@@ -140,6 +140,7 @@ def speed() -> str:
         ("ks", "Exact KS, 50,000 points against a prepared million", level("ks/seconds", " s")),
         ("sde", "Speed over torchsde's Euler, 1,000 paths", against("sde/theirs-1000", "sde/ours-1000")),
         ("sde", "The same, 100,000 paths", against("sde/theirs-100000", "sde/ours-100000")),
+        ("sde", "Time of a default run over independent paths, OU at 100k", against("sde/default", "sde/independent")),
         ("demo", "Time per NFE over stock, bundled model", against("demo/ours", best_stock("demo"))),
         ("demo", "The same for a small budget", against("demo/small", best_stock("demo"))),
         ("demo", "Share of our time outside the UNet", level("demo/outside", "%", 100)),
@@ -160,6 +161,14 @@ def speed() -> str:
         ("memory", "Time at ten times the budget", against("memory/seconds-200000", "memory/seconds-20000")),
         ("processes", "Speed of two single-thread processes over one", against("processes/one", "processes/two")),
         ("longer", "The same at five times the budget", against("longer/one", "longer/two")),
+        ("ensembles", "A call of 16 paths over stock", against("ensembles/one", "ensembles/one-stock")),
+        ("ensembles", "32 labels of 16 paths over one batch", against("ensembles/labels", "ensembles/labels-plain")),
+        (
+            "conditions",
+            "Time at ten times the conditions",
+            against("conditions/seconds-5000", "conditions/seconds-500"),
+        ),
+        ("conditions", "Their streamed peak memory", against("conditions/mb-5000", "conditions/mb-500")),
         ("help", "`--help`", level("help/seconds", " s")),
     ]
     return table(["Part", "Measurement", "Result"], rows)

@@ -70,9 +70,9 @@ class Judge:
                 totals[name] = totals.get(name, 0) + weights @ values
         return totals
 
-    def worth(self, runs: list[WeightedSamples] | Iterator[WeightedSamples], paths: int) -> Block:
-        """Each statistic's worth, with the half-width of its 90% interval in relative terms."""
-        found, block = [self.estimates(run) for run in runs], {}
+    def worth(self, found: list[dict[str, Tensor]], paths: int) -> Block:
+        """Each statistic's worth, from the `estimates` of runs, with the relative half-width of its 90% interval."""
+        block = {}
         for name, single in self.single.items():
             estimates = torch.stack([each[name] for each in found])
             errors = (estimates - estimates.mean(0)).square().sum(1).numpy() * len(found) / (len(found) - 1)
@@ -104,8 +104,13 @@ def of_digits(steps: int, solver: bool) -> Draw:
     )
 
 
-def measure(store: Store, title: str, draw: Draw, cells: dict[tuple[int, str], int], reference: int) -> None:
-    """`cells` has the number of runs for each number of paths and method."""
+def measure(
+    store: Store, title: str, draw: Draw, cells: dict[tuple[int, str], tuple[int, int]], reference: int
+) -> None:
+    """`cells` has the fewest and the most runs for each number of paths and method.
+
+    The runs double until every interval is within ±15%, or lies wholly above 2.
+    """
 
     @cache
     def judge() -> Judge:
@@ -116,31 +121,36 @@ def measure(store: Store, title: str, draw: Draw, cells: dict[tuple[int, str], i
         values = cached(f"{store.name}-{name}", independent) if "digits" in title else independent()
         return Judge(values, has_classes="digits" in title)
 
-    def block(paths: int, method: str, runs: int, generator: torch.Generator) -> Block:
-        return judge().worth((draw(paths, generator=generator, **METHODS[method]) for _ in range(runs)), paths)
+    def block(paths: int, method: str, fewest: int, most: int, generator: torch.Generator) -> Block:
+        found = []
+        while True:
+            more = range(min(len(found) or fewest, most - len(found)))
+            found += [judge().estimates(draw(paths, generator=generator, **METHODS[method])) for _ in more]
+            result = judge().worth(found, paths)
+            worths = [result[name] for name in STATISTICS]
+            if len(found) == most or all(relative <= 0.15 or value * (1 - relative) > 2 for value, relative in worths):
+                return result
 
     for (paths, method), runs in cells.items():
-        store.fill(f"{title}/{paths}/{method}", 1, partial(block, paths, method, runs))
-
-
-def runs_for(dimension: int, paths: int, effort: float) -> int:
-    """Errors are summed over the coordinates, so many of those need fewer runs."""
-    return round(effort * max(16, 120 / dimension**0.4) / {8: 1, 16: 1, 64: 1.5, 1000: 4}[paths])
+        store.fill(f"{title}/{paths}/{method}", 1, partial(block, paths, method, *runs))
 
 
 def run_models(args: argparse.Namespace) -> None:
     store = Store("small-models", args.results)
-    cells = {(paths, method): 60 if paths == 16 else 30 for paths in (16, 64) for method in METHODS}
+    cells = {(paths, method): (60, 60) if paths == 16 else (30, 30) for paths in (16, 64) for method in METHODS}
     measure(store, "Bundled digits, 15 steps of SDE-DPM++", of_digits(15, True), cells, 2000)
-    measure(store, "2-D neural model, 40 steps", of_process(EDM(40)), {(16, name): 200 for name in METHODS}, 20_000)
+    measure(
+        store, "2-D neural model, 40 steps", of_process(EDM(40)), {(16, name): (200, 200) for name in METHODS}, 20_000
+    )
 
 
 def run_sweep(name: str, processes: Iterator[tuple[str, Process]], args: argparse.Namespace) -> None:
     store = Store(name, args.results)
     for title, process in processes:
         dimension = math.prod(process.shape)
-        effort = args.effort * min(1.0, (40 / len(process.costs)) ** 0.5)
-        cells = {(paths, method): runs_for(dimension, paths, effort) for paths in args.sizes for method in args.methods}
+        # The most runs take about equally long at every size.
+        most = {n: int(np.clip(4e7 / (n * (dimension + 20) * len(process.costs)), 8, 256)) for n in args.sizes}
+        cells = {(n, method): (min(most[n], 8 if n == 1000 else 24), most[n]) for n in most for method in args.methods}
         if not hasattr(process, "noise_levels"):
             # Without a schedule, a small default run is the coupling alone.
             cells = {cell: runs for cell, runs in cells.items() if cell[1] == "default" or cell[0] == 1000}
@@ -188,7 +198,6 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--draw", type=int, default=1, help="which random family; the defaults were developed on 0")
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, choices=SIZES)
     parser.add_argument("--methods", nargs="+", default=["default", "coupling"], choices=list(METHODS))
-    parser.add_argument("--effort", type=float, default=1.0, help="a factor on the number of runs")
     parser.add_argument("--results", type=Path, default=RESULTS)
     args = parser.parse_args(argv)
     if args.part == "models":

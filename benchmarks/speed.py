@@ -1,6 +1,6 @@
 """Speed and memory. Run on an idle machine:
 
-    python -m benchmarks.speed fit ks sde demo cifar tuned precision memory processes longer help
+    python -m benchmarks.speed fit ks sde demo cifar tuned precision memory processes longer ensembles conditions help
 
 Rivals alternate within one run. Each part replaces its cells in results/speed.json.
 """
@@ -20,9 +20,19 @@ from unittest import mock
 
 import numpy as np
 import torch
-from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+from diffusers import DDPMPipeline, DDPMScheduler, DPMSolverMultistepScheduler, UNet2DModel
 
-from splitting_diffusers import SDE, Allocation, SplittingPipeline, WeightedSamples, demo_model_path, fit, sample
+from splitting_diffusers import (
+    SDE,
+    Allocation,
+    Denoising,
+    SplittingPipeline,
+    WeightedSamples,
+    demo_model_path,
+    fit,
+    sample,
+    stream,
+)
 from splitting_diffusers.metrics import KS, MMD
 
 from .results import Store, seeded
@@ -115,6 +125,8 @@ def bench_ks() -> Cells:
 def bench_sde() -> Cells:
     import torchsde
 
+    from .models import make_process
+
     class Problem:
         noise_type, sde_type = "diagonal", "ito"
         f, g = staticmethod(lambda t, y: -y), staticmethod(lambda t, y: torch.full_like(y, 0.65))
@@ -126,6 +138,8 @@ def bench_sde() -> Cells:
         sample(SDE(Problem(), initial=torch.ones(2), t1=1.0, num_steps=128), 128 * paths, split=False)
 
     rivals = {f"sde/{f.__name__}-{n}": partial(timed, partial(f, n)) for n in (1000, 100_000) for f in (theirs, ours)}
+    cheap = partial(sample, make_process("ou", 100_000), 100_000)
+    rivals |= {"sde/default": partial(timed, cheap), "sde/independent": partial(timed, partial(cheap, split=False))}
     return alternate(rivals, 5)
 
 
@@ -234,6 +248,46 @@ def shared_run(budget: str) -> float:
     _, pipe = pipelines("demo")
     pipe(budget=40, num_inference_steps=5, split=False)
     return timed(lambda: pipe(budget=int(budget), num_inference_steps=25, generator=seeded("shared"), output_type="pt"))
+
+
+def ensemble_rivals() -> dict[str, Callable[[], Any]]:
+    """The bundled model with 15 steps of SDE-DPM++, and a copy of its architecture that takes class labels."""
+    stock, ours = pipelines("demo")
+    solver = DPMSolverMultistepScheduler.from_config(stock.scheduler.config, algorithm_type="sde-dpmsolver++")
+    stock.scheduler = ours.scheduler = solver
+    labelled = SplittingPipeline(UNet2DModel.from_config(stock.unet.config, num_class_embeds=32).eval(), solver)
+    labelled.set_progress_bar_config(disable=True)
+    call, labels = {"num_inference_steps": 15, "output_type": "pt"}, torch.arange(32)
+    return {
+        "ensembles/one-stock": partial(stock, batch_size=16, **call),
+        "ensembles/one": partial(ours, budget=16 * 15, **call),
+        "ensembles/labels-plain": partial(labelled, batch_size=32 * 16, class_labels=labels, **call),
+        "ensembles/labels": partial(labelled, budget=32 * 16 * 15, class_labels=labels, **call),
+    }
+
+
+def bench_ensembles() -> Cells:
+    rivals = ensemble_rivals()
+    for work in rivals.values():
+        work()
+    timers = {name: partial(timed, work) for name, work in rivals.items()}
+    one, labels = ({name: timers[name] for name in timers if part in name} for part in ("/one", "/labels"))
+    return alternate(one, 30) | alternate(labels, 6)
+
+
+def bench_conditions() -> Cells:
+    runs = {count: [in_child("stream_forecasts", count) for _ in range(3)] for count in (500, 5000)}
+    names = ("seconds", "mb")
+    return {f"conditions/{name}-{n}": [run[k] for run in runs[n]] for n in runs for k, name in enumerate(names)}
+
+
+def stream_forecasts(count: str) -> list[float]:
+    from examples.forecaster import SHAPE, STEPS, held_out, load_network, make_scheduler
+
+    histories = held_out().histories
+    conditions = {"history": histories[torch.arange(int(count)) % len(histories)]}
+    process = Denoising(load_network(), make_scheduler(), SHAPE, STEPS, conditions)
+    return [timed(lambda: sum(map(len, stream(process, int(count) * 16 * STEPS)))), peak_megabytes()]
 
 
 def bench_help() -> Cells:
