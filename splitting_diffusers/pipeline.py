@@ -39,7 +39,6 @@ class SplittingPipeline(PipelineWithAllocation):
         self, *args: Any, return_dict: bool, budget: int | None = None, **options: Unpack[CallOptions]
     ) -> SplittingPipelineOutput | tuple[Any, ...]: ...
 
-    @torch.no_grad()
     @lists_options
     def __call__(
         self, *args: Any, return_dict: bool = True, budget: int | None = None, **options: Unpack[CallOptions]
@@ -59,7 +58,6 @@ class SplittingPipeline(PipelineWithAllocation):
             output = self._plain(route, request) if is_plain else self._with_trees(route, request)
         return output if return_dict else (output.images,)
 
-    @torch.no_grad()
     @lists_options
     def fit(self, pilot_budget: int, **options: Unpack[PipelineFitOptions]) -> Allocation:
         """Learn where to split from at most `pilot_budget` NFE. Sets and returns `self.allocation`."""
@@ -71,7 +69,6 @@ class SplittingPipeline(PipelineWithAllocation):
             self.allocation = fit_allocation(route.splittable(wants_splits=True), request, self.progress_bar)
         return self.allocation
 
-    @torch.no_grad()
     @lists_options
     def stream(self, budget: int | None = None, **options: Unpack[CallOptions]) -> Iterator[WeightedSamples]:
         """A call's `samples` in flat memory: a group at a time or, with several prompts, a prompt at a time."""
@@ -84,13 +81,17 @@ class SplittingPipeline(PipelineWithAllocation):
 
         return groups()
 
-    @torch.no_grad()
     @lists_options
     def dry_run(self, *args: Any, **options: Unpack[CallOptions]) -> DryRun:
         """What a call would cost for one path, and what it would make. The denoiser runs once at most."""
         route, _, _ = prepare(self, by_name(self, args, options), gives="samples")
         with route.closing():
             return route.dry_run()
+
+    @property
+    def check_nfe(self) -> int:
+        """The rows that all calls so far have spent on checks. They are not part of any `nfe` or budget."""
+        return self.wrapping.findings.rows
 
     def _plain(self, route: Route, request: Request) -> SplittingPipelineOutput:
         with watching(request.generator, torch.device(self._execution_device)) as states:

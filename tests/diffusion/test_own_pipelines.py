@@ -142,6 +142,17 @@ class GuidesByGradient(Loop):
             return output.detach() + 0.1 * torch.autograd.grad(output.square().sum(), x)[0]
 
 
+class NeedsGradients(Loop):
+    __call__ = Loop.__call__.__wrapped__
+
+    def begin(self, x, memory):
+        self.unet = self.unet.to(x.device)
+
+    def predict(self, x, t, memory):
+        output = self.unet(x := x.detach().requires_grad_(), t)
+        return output.detach() + 0.1 * torch.autograd.grad(output.square().sum(), x)[0]
+
+
 class UsesAutocast(Loop):
     def predict(self, x, t, memory):
         with torch.autocast("cpu", torch.bfloat16):
@@ -194,6 +205,7 @@ def no_thread_survives():
         (SharesADraw, Network, False, False),
         (Rewires, Network, False, True),
         (GuidesByGradient, Network, False, True),
+        (NeedsGradients, Network, False, True),
         (UsesAutocast, Network, False, True),
     ],
 )
@@ -211,6 +223,21 @@ def test_own_loops_are_split_exactly(pipeline_class, network_class, logged, batc
     process, leaves, histories = forked_leaves(pipe, {"max_batch_size": 2})
     assert_leaves_are_stock_samples(stock, [{}], leaves, histories)
     assert (process.replay.strategy.recall is Recall.LOG) == logged
+
+
+class Measured(Loop):
+    def __call__(self, measured, **kwargs):
+        self.measured = measured
+        return super().__call__(**kwargs | {"batch_size": len(measured) if measured.ndim == 4 else 1})
+
+    def correct(self, x, memory):
+        return x + 0.1 * self.measured.mean(-2, keepdim=True).mean(-3 if self.measured.ndim > 2 else -2, keepdim=True)
+
+
+@pytest.mark.parametrize(("shape", "conditions"), [((3, 2, 2), 1), ((12, 2), 1), ((3, 1, 2, 2), 3), ((9, 1, 2, 2), 9)])
+def test_the_pipeline_decides_whether_an_argument_lists_conditions(shape, conditions):
+    pipe = SplittingPipeline.from_pipe(made(Measured))
+    assert pipe.dry_run(torch.randn(shape, generator=seed(0))) == (6, (1, 2, 2), "images", conditions)
 
 
 def test_the_logged_mode_says_that_its_memory_grows():

@@ -30,6 +30,7 @@ def process_keywords(pipe: UNetPipeline) -> set[str]:
     return _keyword_only(make_process) | _keyword_only(make_conditioning) | scheduler_keywords(pipe.scheduler)
 
 
+@torch.no_grad()
 def make_process(
     pipe: UNetPipeline,
     num_inference_steps: int,
@@ -77,7 +78,7 @@ def make_process(
 
 
 def _keyword_only(function: Callable[..., Any]) -> set[str]:
-    return set(inspect.getfullargspec(function).kwonlyargs)
+    return set(inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs)
 
 
 def _plain_call(unet: Any, sample: Tensor, timestep: Tensor, **arguments: Tensor) -> Tensor:

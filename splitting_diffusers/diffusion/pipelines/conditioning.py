@@ -1,9 +1,9 @@
 """Prompts and class labels, as the keyword arguments that the UNet takes."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
+import diffusers
 import torch
 from torch import Tensor
 
@@ -26,7 +26,9 @@ def make_conditioning(
 ) -> Conditioning:
     config, dtype = pipe.unet.config, pipe.unet.dtype
     if config.get("addition_embed_type") not in (None, "text"):
-        raise ValueError(f"UNets with addition_embed_type={config.addition_embed_type!r} (SDXL) are not supported.")
+        raise ValueError(
+            f"UNets with addition_embed_type={config.addition_embed_type!r} (SDXL) need their stock pipeline: use `from_pipe`."
+        )
     positive, negative = _labels(pipe.unet, class_labels), None
     scale = 7.5 if pipe.text_encoder is not None else 1.0
     scale = scale if guidance_scale is None else real_number("guidance_scale", guidance_scale)
@@ -39,7 +41,9 @@ def make_conditioning(
         text = _embed(pipe, "prompt", prompt, prompt_embeds, None, device)
         positive["encoder_hidden_states"] = text
         if config.get("time_cond_proj_dim") is not None:
-            positive["timestep_cond"] = _guidance_embedding(scale, config.time_cond_proj_dim)
+            # A model that was distilled with guidance takes the scale as an input, and needs no second half.
+            embed = diffusers.StableDiffusionPipeline.get_guidance_scale_embedding
+            positive["timestep_cond"] = embed(pipe, torch.tensor([scale - 1], device="cpu"), config.time_cond_proj_dim)
         # Stable Diffusion guides only above 1, and latent diffusion on both sides of it.
         elif scale > 1 or (scale != 1 and pipe.bert is not None):
             other = _embed(pipe, "negative_prompt", negative_prompt, negative_prompt_embeds, text.shape[1], device)
@@ -101,10 +105,3 @@ def _embed(
     tokens = pipe.tokenizer(list(texts), padding="max_length", max_length=length, truncation=True, return_tensors="pt")
     masked = getattr(encoder.config, "use_attention_mask", False)
     return encoder(tokens.input_ids.to(device), attention_mask=tokens.attention_mask.to(device) if masked else None)[0]
-
-
-def _guidance_embedding(scale: float, width: int) -> Tensor:
-    """A model that was distilled with guidance takes the scale as a sinusoidal embedding, and needs no second half."""
-    half = width // 2
-    angles = 1000 * (scale - 1) * torch.exp(-math.log(10_000) / (half - 1) * torch.arange(half))
-    return torch.cat([angles.sin(), angles.cos(), torch.zeros(width % 2)])[None]

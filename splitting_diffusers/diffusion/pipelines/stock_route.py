@@ -1,6 +1,7 @@
 """A call that the stock pipeline runs: as it is, or replayed for each batch of particles."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -106,7 +107,13 @@ class StockRoute(Route):
             if getattr(each, "_interrupt", False):  # An earlier plain call was interrupted.
                 each._interrupt = False
         call = StockCall(stock, self._function, arguments, owner=self._pipe)
-        return preparation.traced(call, self._findings, as_arrays=self._output_type in _ARRAYS)
+        as_arrays = self._output_type in _ARRAYS
+        try:
+            return preparation.traced(call, self._findings, as_arrays)
+        except RuntimeError as error:
+            if "require grad" not in str(error):
+                raise
+        return preparation.traced(replace(call, needs_grad=True), self._findings, as_arrays)
 
     def _call_as_it_is(self, batch_size: int | None, generator: Any, changes: Mapping[str, Any]) -> Any:
         pipe = self._with_twin(generator) if self._strength else self._pipe

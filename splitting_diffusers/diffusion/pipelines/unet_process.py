@@ -90,6 +90,7 @@ class UNetProcess(DenoisingLoop):
             "latents": None if self.latents is None else sketch(self.latents[condition * len(self.latents) // count]),
         }
 
+    @torch.no_grad()
     def run_unsplit(
         self, count: int, generator: Any, progress: Callable[[Iterable[int]], Iterable[int]]
     ) -> tuple[Tensor, int]:

@@ -31,6 +31,7 @@ class StockCall:
     Attributes:
         varying: The arguments that hold an entry for each condition, such as a list of prompts.
         owner: The pipeline that the user holds, if `pipe` is a copy of it.
+        needs_grad: Whether the call takes gradients without enabling them itself.
     """
 
     pipe: Any
@@ -38,6 +39,7 @@ class StockCall:
     arguments: Mapping[str, Any]
     varying: tuple[str, ...] = ()
     owner: Any = None
+    needs_grad: bool = False
 
     @property
     def name(self) -> str:
@@ -66,7 +68,8 @@ class StockCall:
         return CannotSplit(self.name, reason)
 
     def for_one(self, condition: int) -> dict[str, Any]:
-        arguments = dict(self.arguments)
+        counts = {"batch_size", count_parameter(self.parameters)} & self.parameters.keys()
+        arguments = {**self.arguments, **{name: 1 for name in self.parameters if name in counts}}
         for name in self.varying:
             index = condition * len(arguments[name]) // self.num_conditions
             arguments[name] = arguments[name][index : index + 1]

@@ -33,7 +33,14 @@ class Findings(Acquaintance):
 def choose_strategy(replay: Replay, findings: Findings, may_batch: bool) -> Strategy:
     call, trace = replay.call, replay.trace
     course = tuple((tuple(segment.draws), tuple(call[:2] for call in segment.calls)) for segment in trace.segments)
-    kind = call_kind(call, call.for_one(0)), course, bool(trace.wiring.unsteady), call.varying, may_batch
+    kind = (
+        call_kind(call, call.for_one(0)),
+        course,
+        bool(trace.wiring.unsteady),
+        trace.callbacks_act,
+        call.varying,
+        may_batch,
+    )
     if kind not in findings.rehearsed:
         dry = Rehearsal(replay, len(trace.segments))
         alone = _for_one_particle(dry)
@@ -55,7 +62,8 @@ def _for_one_particle(dry: Rehearsal) -> Strategy:
     trace = dry.replay.trace
     # What a call does to the networks is out of a dry rehearsal's sight, and a callback may be what does it.
     steady = not trace.wiring.unsteady
-    candidates = [Strategy(recall, steady) for recall in Recall if steady or recall is not Recall.SNAPSHOT]
+    may_skip = steady and not trace.callbacks_act
+    candidates = [Strategy(recall, steady) for recall in Recall if may_skip or recall is not Recall.SNAPSHOT]
     candidates += [Strategy(Recall.LOG, overlaps=False)] * steady
     objection = None
     for strategy in candidates:
@@ -77,7 +85,9 @@ def _batched(call: StockCall, alone: Strategy) -> Iterator[Strategy]:
 def _objection(dry: Rehearsal, strategy: Strategy, forks: int) -> str | None:
     """Fork at about `forks` steps from the first to the last, with a second lane that waits beside the forked one."""
     last = dry.length - 1
-    points = sorted({1 + (last - 1) * number // forks for number in range(forks + 1)} | {min(2, last)})
+    points = sorted(
+        {1 + (last - 1) * number // forks for number in range(forks + 1)} | {min(2, last), max(1, last - 1)}
+    )
     regroupings: list[list[Cast]] = [[(0,), (1,)]] if strategy.way is None else [[(1,), (0,)], [(1, 0, 0), (1,)]]
     start: list[Cast] = [(0,), (1,)] if strategy.way is None else [(0, 1)]
     # Decoding is costly, so few particles take the last step.

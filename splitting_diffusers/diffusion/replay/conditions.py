@@ -16,7 +16,7 @@ from .memo import Memo
 from .trace import Trace, trace
 
 _ALWAYS = ("class_labels", "latents")
-# A longer list is cut to two entries for the question, which would otherwise cost as much as a large batch.
+# A longer list is first tried with two entries, since the whole of it may cost as much as a large batch.
 _LONGEST_ASKED = 8
 
 
@@ -40,7 +40,7 @@ def with_conditions(call: StockCall, findings: Findings, memo: Memo) -> StockCal
     if not doubtful:
         return known
     split = replace(call, varying=sure + doubtful)
-    kind = call_kind(call, split.for_one(0)), doubtful, min(count, _LONGEST_ASKED + 1)
+    kind = call_kind(call, split.for_one(0)), doubtful, bool(sure), min(count, _LONGEST_ASKED + 1)
     if kind not in findings.varying:
         findings.varying[kind] = doubtful if _are_conditions(known, split, doubtful, findings, memo) else ()
     return replace(call, varying=sure + findings.varying[kind])
@@ -53,19 +53,23 @@ def _are_conditions(
 
     def attempt(arguments: dict[str, Any]) -> Trace | None:
         try:
-            traced = trace(known, arguments, findings, memo)
+            return trace(known, arguments, findings, memo)
         except Exception:
             return None
-        return traced if len(traced.values) == 1 else None
 
-    first = attempt(split.for_one(0))
-    if first is None:
+    arguments, whole = known.for_one(0), None
+    if len(arguments[doubtful[0]]) > _LONGEST_ASKED:
+        two = attempt(arguments | {name: arguments[name][:2] for name in doubtful})
+        whole = two if two is not None and len(two.values) == 2 else None
+    whole = whole or attempt(arguments)
+    makes_one = whole is not None and len(whole.values) == 1
+    if makes_one and not known.varying:
         return False
-    arguments = known.for_one(0)
-    if split.num_conditions > _LONGEST_ASKED:
-        arguments |= {name: arguments[name][:2] for name in doubtful}
-    whole = attempt(arguments)
-    if whole is None:
+    first = attempt(split.for_one(0))
+    if first is None or len(first.values) != 1:
+        return False
+    if whole is None or not makes_one:
         return True
-    same_count = len(whole.first_inputs) == len(first.first_inputs)
-    return same_count and all(map(torch.equal, whole.first_inputs, first.first_inputs))
+    # With one prompt, a pipeline may ignore all but the first of the images that it would pair with several.
+    seen = [[*each.first_inputs, each.values] for each in (first, whole)]
+    return len(seen[0]) == len(seen[1]) and all(map(torch.equal, *seen))

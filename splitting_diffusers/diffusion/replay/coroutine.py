@@ -59,7 +59,7 @@ class Coroutine:
 
     def close(self) -> None:
         self._closing = True
-        self._to_body.put(_Message(error=_Stop()))
+        self._to_body.put(_Message())
         if self._thread.ident is not None:
             self._thread.join()
 
@@ -81,6 +81,8 @@ class Coroutine:
             raise _Stop
         self._to_caller.put(message)
         reply = self._to_body.get()
+        if self._closing:
+            raise _Stop
         if reply.error is not None:
             raise reply.error
         return reply.value

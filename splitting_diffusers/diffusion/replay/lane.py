@@ -57,10 +57,6 @@ class Lane(SteeredCall):
     def in_the_past(self) -> bool:
         return self.segment < self.batch.done
 
-    @property
-    def skips_callbacks(self) -> bool:
-        return self.in_the_past and self.replay.strategy.recall is Recall.SNAPSHOT
-
     def advance(self, batch: Batch) -> Batch:
         """`batch` after its next segment, for which it must hold the draws."""
         self.batch = batch
@@ -120,6 +116,9 @@ class Lane(SteeredCall):
     def check_rows(self, expected: DenoiserCall, arguments: Arguments) -> None:
         if rows_in(arguments) != expected.rows * len(self.batch):
             raise self._strayed(f"gives its {expected.name} another number of rows")
+
+    def call_back(self, pipe: Any, callback: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        return None if self.in_the_past and self.replay.strategy.recall is Recall.SNAPSHOT else callback(*args)
 
     def step(self, scheduler: Any, function: Callable[..., Any], arguments: Arguments) -> Any:
         self._end_segment()

@@ -1,5 +1,6 @@
 """The lanes that wait at a pause, and the size of the batches that memory allows."""
 
+import gc
 from dataclasses import replace
 
 from torch import Tensor
@@ -37,6 +38,7 @@ class LanePool:
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error) or (len(batch) == 1 and not self._waiting):
                     raise
+            gc.collect()  # The error has crossed threads, and its frames hold the tensors that did fit.
             self._most_waiting, self.batch_size = len(self._waiting) // 2, max(1, len(batch) // 2)
             self.close()
             warn(f"Out of memory with {len(batch)} samples at once; going on with {self.batch_size}.")

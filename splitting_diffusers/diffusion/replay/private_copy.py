@@ -5,6 +5,7 @@ import functools
 import types
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from diffusers import DiffusionPipeline
@@ -19,7 +20,8 @@ OnNetwork = Callable[[str, Callable[..., Any], Arguments], Any]
 OnStep = Callable[[Any, Callable[..., Any], Arguments], Any]
 
 _METHODS = ("encode", "decode", "generate")
-_SHARED_LIBRARIES = ("transformers", "tokenizers", "accelerate", "torch", "logging", "threading", "PIL", "_pytest")
+_RETURN_SELF = ("to", "cpu", "cuda", "float", "half", "eval", "train", "requires_grad_")
+_SHARED_LIBRARIES = ("transformers", "tokenizers", "accelerate", "torch", "logging", "threading", "PIL")
 _DEPTH = 4
 
 
@@ -40,6 +42,8 @@ class StandIn:
     def __getattr__(self, attribute: str) -> Any:
         name, network, on_network = vars(self)["_stands_for"]
         value = getattr(network, attribute)
+        if attribute in _RETURN_SELF:
+            return lambda *args, **kwargs: (value(*args, **kwargs), self)[1]
         if attribute != "forward" and attribute not in _METHODS:
             return value
         label = name if attribute == "forward" else f"{name}.{attribute}"
@@ -48,50 +52,69 @@ class StandIn:
     def __setattr__(self, attribute: str, value: Any) -> None:
         setattr(self._stands_for[1], attribute, value)
 
+    def __bool__(self) -> bool:
+        return bool(self._stands_for[1])
+
+    def __len__(self) -> int:
+        return len(self._stands_for[1])
+
     def __getitem__(self, key: Any) -> Any:
         return self._stands_for[1][key]
 
 
-def private_copy(pipe: Any, on_network: OnNetwork, on_step: OnStep) -> Any:
+@contextmanager
+def private_copy(pipe: Any, on_network: OnNetwork, on_step: OnStep) -> Iterator[Any]:
     """Whatever a call of the copy stores on the pipeline, its schedulers or its helpers stays in the copy."""
-    copies: dict[int, Any] = {}
+    copier = _Copier(on_network, on_step)
+    try:
+        yield copier.copy("", pipe, 0)
+    finally:
+        # These refer to themselves, and would hold their tensors until the next collection of garbage.
+        for scheduler in copier.schedulers:
+            vars(scheduler).clear()
 
-    def copied(name: str, value: Any, depth: int) -> Any:
-        if id(value) not in copies:
-            copies[id(value)] = value  # Until the copy is ready, which matters only in a cycle.
-            copies[id(value)] = make(name, value, depth + 1)
-        return copies[id(value)]
 
-    def make(name: str, value: Any, depth: int) -> Any:
+class _Copier:
+    def __init__(self, on_network: OnNetwork, on_step: OnStep) -> None:
+        self._on_network, self._on_step = on_network, on_step
+        self._copies: dict[int, Any] = {}
+        self.schedulers: list[Any] = []
+
+    def copy(self, name: str, value: Any, depth: int) -> Any:
+        if id(value) not in self._copies:
+            self._copies[id(value)] = self._new(name, value, depth + 1)
+        return self._copies[id(value)]
+
+    def _new(self, name: str, value: Any, depth: int) -> Any:
         if isinstance(value, nn.ModuleList):
-            return [copied(f"{name}[{index}]", item, depth) for index, item in enumerate(value)]
+            return [self.copy(f"{name}[{index}]", item, depth) for index, item in enumerate(value)]
         if isinstance(value, nn.Module):
-            return StandIn(name, value, on_network)
+            return StandIn(name, value, self._on_network)
         if is_scheduler(value):
-            return _reporting(value, on_step)
+            self.schedulers.append(_reporting(value, self._on_step))
+            return self.schedulers[-1]
         if isinstance(value, Tensor):
             return value.clone()
         if depth > _DEPTH:
             return value
         if type(value) in (list, tuple):
-            return type(value)(copied(f"{name}[{index}]", item, depth) for index, item in enumerate(value))
+            return type(value)(self.copy(f"{name}[{index}]", item, depth) for index, item in enumerate(value))
         if type(value) is dict:
-            return {key: copied(f"{name}[{key}]", item, depth) for key, item in value.items()}
+            return {key: self.copy(f"{name}[{key}]", item, depth) for key, item in value.items()}
         if type(value) in (set, deque):
             return copy.copy(value)
-        if isinstance(value, types.MethodType) and id(value.__self__) in copies:
-            return types.MethodType(value.__func__, copies[id(value.__self__)])
-        if not _is_helper(value):
-            return value
-        own = copies[id(value)] = object.__new__(type(value))
+        if isinstance(value, types.MethodType) and id(value.__self__) in self._copies:
+            return types.MethodType(value.__func__, self._copies[id(value.__self__)])
+        return self._new_helper(name, value, depth) if _is_helper(value) else value
+
+    def _new_helper(self, name: str, value: Any, depth: int) -> Any:
+        own = self._copies[id(value)] = object.__new__(type(value))
         prefix = name and f"{name}/"
-        vars(own).update({key: copied(prefix + key, item, depth) for key, item in vars(value).items()})
+        vars(own).update({key: self.copy(prefix + key, item, depth) for key, item in vars(value).items()})
         if isinstance(own, DiffusionPipeline):
             # The whole run has one progress bar, and frees offloaded models once.
             vars(own).update(_progress_bar_config={"disable": True}, maybe_free_model_hooks=lambda: None)
         return own
-
-    return copied("", pipe, 0)
 
 
 def networks(pipe: Any) -> Iterator[tuple[str, nn.Module]]:

@@ -3,6 +3,7 @@
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,13 +14,14 @@ from .call import StockCall
 from .coroutine import Coroutine
 from .memo import Memo
 from .nested import map_tensors
+from .offloading import make_room
 from .private_copy import Arguments, private_copy
 from .randomness import SuppliedDraws, random_state
 from .refusal import Interrupted
 
 
 class SteeredCall(ABC):
-    """A call of a private copy of the pipeline. Subclasses answer for the three things that are steered.
+    """A call of a private copy of the pipeline. Subclasses answer for what is steered.
 
     Attributes:
         segment: How many times the call has entered `scheduler.step`. Subclasses count it.
@@ -27,13 +29,10 @@ class SteeredCall(ABC):
 
     def __init__(self, call: StockCall, arguments: dict[str, Any], memo: Memo) -> None:
         self.call, self.segment, self._memo = call, 0, memo
-        self._pipe = private_copy(call.pipe, self.network, self.step)
+        self._arguments = arguments
         # A pipeline that derives numbers from this seed gives another result each time, which the checks notice.
         self._generator = torch.Generator(call.device if call.device.type == "cuda" else "cpu")
         self._generator.manual_seed(secrets.randbits(31))
-        self._arguments = {name: self._own(name, value) for name, value in arguments.items()}
-        if "generator" in call.parameters:
-            self._arguments["generator"] = self._generator
         self.coroutine = Coroutine(self._run, call.device)
 
     @abstractmethod
@@ -45,9 +44,9 @@ class SteeredCall(ABC):
     @abstractmethod
     def draw(self, shape: Sequence[int]) -> Tensor: ...
 
-    @property
-    def skips_callbacks(self) -> bool:
-        return False
+    @abstractmethod
+    def call_back(self, pipe: Any, callback: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        """What the user's `callback` returns. `pipe` is the private copy."""
 
     def resume_watchfully(self) -> Any:
         """Go on to the next pause, and refuse a pipeline that uses random numbers which we did not supply."""
@@ -61,13 +60,13 @@ class SteeredCall(ABC):
         return value
 
     def run_network(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        return self.coroutine.delegate(lambda: function(*arguments[0], **arguments[1]))
+        return self.coroutine.delegate(partial(self._with_room, function, *arguments[0], **arguments[1]))
 
     def run_helper(self, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
         """Run a network other than a denoiser. Before the first step, that is an encoder."""
         if self.segment:
             return self.run_network(function, arguments)
-        return self.coroutine.delegate(lambda: self._memo.call(name, function, arguments))
+        return self.coroutine.delegate(partial(self._memo.call, name, partial(self._with_room, function), arguments))
 
     def run_step(self, scheduler: Any, function: Callable[..., Any], arguments: Arguments, sample: Tensor) -> Any:
         args, kwargs = arguments
@@ -76,24 +75,33 @@ class SteeredCall(ABC):
         with supplying_noise(scheduler, sample, self.draw):
             return function(*args, **kwargs)
 
+    def _with_room(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        make_room(self.call.pipe, function)
+        return function(*args, **kwargs)
+
     def _run(self) -> Any:
-        with SuppliedDraws(self.draw, self._generator):
-            output = self.call.function(self._pipe, **self._arguments)
-        self._check_not_interrupted()
+        with private_copy(self.call.pipe, self.network, self.step) as pipe:
+            arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
+            if "generator" in self.call.parameters:
+                arguments["generator"] = self._generator
+            with torch.set_grad_enabled(self.call.needs_grad), SuppliedDraws(self.draw, self._generator):
+                output = self.call.function(pipe, **arguments)
+            self._check_not_interrupted(pipe)
         return output
 
-    def _own(self, name: str, value: Any) -> Any:
+    def _own(self, pipe: Any, name: str, value: Any) -> Any:
         """An argument that this call can change without harm."""
+        # Pipelines recognise the callback classes of diffusers, so those go in as they are and always run.
         if "callback" not in name or not callable(value) or hasattr(value, "tensor_inputs"):
             return map_tensors(Tensor.clone, value)
 
         def callback(*args: Any) -> Any:
-            changed = None if self.skips_callbacks else value(*args)
-            self._check_not_interrupted()
+            changed = self.call_back(pipe, value, args)
+            self._check_not_interrupted(pipe)
             return args[-1] if changed is None and isinstance(args[-1], dict) else changed
 
         return callback
 
-    def _check_not_interrupted(self) -> None:
-        if any(getattr(pipe, "_interrupt", False) for pipe in (self._pipe, self.call.owner)):
+    def _check_not_interrupted(self, pipe: Any) -> None:
+        if any(getattr(each, "_interrupt", False) for each in (pipe, self.call.owner)):
             raise Interrupted

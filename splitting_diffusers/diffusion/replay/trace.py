@@ -55,6 +55,7 @@ class Trace:
         scheduler: As it was on entering the first step.
         first_inputs: The tensors that the denoisers got before that.
         differentiates: Whether the pipeline takes a gradient through a denoiser.
+        callbacks_act: Whether a callback changes more than the latents.
     """
 
     segments: list[Segment]
@@ -64,6 +65,7 @@ class Trace:
     first_inputs: list[Tensor]
     wiring: Wiring
     differentiates: bool
+    callbacks_act: bool
 
     @property
     def num_calls(self) -> int:
@@ -110,7 +112,8 @@ def trace(call: StockCall, arguments: dict[str, Any], known: Acquaintance, memo:
     values = as_tensor(next(iter(fields.values()), None))
     if values is None or not values.ndim:
         raise call.refusal("its output is not an array of numbers")
-    return Trace(tracer.segments, fields, values, tracer.scheduler, tracer.first_inputs, wiring, tracer.differentiates)
+    found = tracer.scheduler, tracer.first_inputs, wiring, tracer.differentiates, tracer.callbacks_act
+    return Trace(tracer.segments, fields, values, *found)
 
 
 class _Tracer(SteeredCall):
@@ -126,7 +129,7 @@ class _Tracer(SteeredCall):
         self.segments = [Segment()]
         self.scheduler: Any = None
         self.first_inputs: list[Tensor] = []
-        self.differentiates = self.was_cut_short = False
+        self.differentiates = self.callbacks_act = self.was_cut_short = False
 
     def draw(self, shape: Sequence[int]) -> Tensor:
         segment = self.segments[-1]
@@ -147,6 +150,20 @@ class _Tracer(SteeredCall):
         calls = self.segments[-1].calls
         calls.append(DenoiserCall(name, rows_in(arguments), self._template(name, function, arguments)))
         return differentiable(made_up_like(calls[-1].template, self.segment, len(calls), 1), inputs)
+
+    def call_back(self, pipe: Any, callback: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        offered = args[-1] if isinstance(args[-1], dict) else {}
+        lasting = cloned({name: value for name, value in offered.items() if name != "latents"})
+        attributes = dict(vars(pipe))
+        changed = callback(*args)
+        after = {
+            name: value
+            for name, value in {**offered, **(changed if isinstance(changed, dict) else {})}.items()
+            if name != "latents"
+        }
+        same = outline(after) == outline(lasting) and all(map(torch.equal, tensors(after), tensors(lasting)))
+        self.callbacks_act |= not same or any(attributes.get(name) is not value for name, value in vars(pipe).items())
+        return changed
 
     def run_network(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         with self._wiring.excused():
