@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, Unpack, overload
 
 import torch
+from diffusers import DiffusionPipeline
 
 from .allocation.allocation import Allocation
 from .basics.signatures import lists_options
@@ -54,7 +55,7 @@ class SplittingPipeline(PipelineWithAllocation):
         route, request, is_plain = prepare(self, keywords, gives="output")
         with route.closing():
             if is_plain and not return_dict:
-                return route.plain_tuple(request.batch_size, request.generator, self.progress_bar)
+                return route.plain_tuple(request.batch_size, request.generator, self._make_bar)
             output = self._plain(route, request) if is_plain else self._with_trees(route, request)
         return output if return_dict else (output.images,)
 
@@ -66,7 +67,7 @@ class SplittingPipeline(PipelineWithAllocation):
             raise TypeError(f"{name!r} is an option for sampling, not for `fit`.")
         route, request, _ = prepare(self, {**options, "pilot_budget": pilot_budget, "allocation": None}, "samples")
         with route.closing():
-            self.allocation = fit_allocation(route.splittable(wants_splits=True), request, self.progress_bar)
+            self.allocation = fit_allocation(route.splittable(wants_splits=True), request, self._make_bar)
         return self.allocation
 
     @lists_options
@@ -77,7 +78,7 @@ class SplittingPipeline(PipelineWithAllocation):
 
         def groups() -> Iterator[WeightedSamples]:
             with route.closing():
-                yield from run.stream(self.progress_bar)
+                yield from run.stream(self._make_bar)
 
         return groups()
 
@@ -93,13 +94,18 @@ class SplittingPipeline(PipelineWithAllocation):
         """The rows that all calls so far have spent on checks. They are not part of any `nfe` or budget."""
         return self.wrapping.findings.rows
 
+    def _make_bar(self, *args: Any, **kwargs: Any) -> Any:
+        # Stock classes that combine two pipelines have a `progress_bar` that returns none.
+        is_ours = self.stock_class is None or self.stock_class.progress_bar is DiffusionPipeline.progress_bar
+        return self.progress_bar(*args, **kwargs) if is_ours else DiffusionPipeline.progress_bar(self, *args, **kwargs)
+
     def _plain(self, route: Route, request: Request) -> SplittingPipelineOutput:
         with watching(request.generator, torch.device(self._execution_device)) as states:
-            result = route.plain(request.batch_size, request.generator, self.progress_bar)
+            result = route.plain(request.batch_size, request.generator, self._make_bar)
         return assembled(result.fields, plain_samples(result, states), result.nfe)
 
     def _with_trees(self, route: Route, request: Request) -> SplittingPipelineOutput:
-        samples = self._start(route, request, keep=True).collect(self.progress_bar)
+        samples = self._start(route, request, keep=True).collect(self._make_bar)
         parts = samples if isinstance(samples, list) else [samples]
         if request.features is None:
             fields = route.fields(parts[0].values if len(parts) == 1 else torch.cat([part.values for part in parts]))

@@ -26,9 +26,7 @@ def make_conditioning(
 ) -> Conditioning:
     config, dtype = pipe.unet.config, pipe.unet.dtype
     if config.get("addition_embed_type") not in (None, "text"):
-        raise ValueError(
-            f"UNets with addition_embed_type={config.addition_embed_type!r} (SDXL) need their stock pipeline: use `from_pipe`."
-        )
+        raise ValueError("A UNet with added conditions, such as SDXL's, needs its stock pipeline: use `from_pipe`.")
     positive, negative = _labels(pipe.unet, class_labels), None
     scale = 7.5 if pipe.text_encoder is not None else 1.0
     scale = scale if guidance_scale is None else real_number("guidance_scale", guidance_scale)

@@ -69,7 +69,7 @@ class StockProcess(ReplayProcess):
                 "argument_names": sorted(self._arguments(0)),
                 "output_type": call.arguments.get("output_type"),
                 "components": sorted(modules),
-                **{name: module_fingerprint(module) for name, module in modules.items()},
+                **{name: module_fingerprint(module) for name, module in modules.items() if name not in earlier},
             }
             | self._beyond_first_format()
         )

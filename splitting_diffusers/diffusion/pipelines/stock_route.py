@@ -1,11 +1,13 @@
 """A call that the stock pipeline runs: as it is, or replayed for each batch of particles."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from diffusers import DiffusionPipeline
 from torch import Tensor
 
 from ...basics.checks import one_of, whole_number
@@ -126,8 +128,15 @@ class StockRoute(Route):
 
     def _with_twin(self, generator: Any) -> Any:
         stock = stock_view(self._pipe)
-        if self._strength:
-            if not hasattr(stock, "scheduler"):
-                raise ValueError(f"`stochastic` needs a `scheduler`, which {type(stock).__name__} lacks.")
-            vars(stock)["scheduler"] = random_twin(stock.scheduler, self._strength, generator)
-        return stock
+        return _with_twins(stock, self._strength, generator) if self._strength else stock
+
+
+def _with_twins(pipe: DiffusionPipeline, strength: float, generator: Any) -> DiffusionPipeline:
+    """A copy of `pipe` in which its `scheduler`, and that of any pipeline that it holds, is the random twin."""
+    own = copy.copy(pipe)
+    for name, part in vars(pipe).items():
+        if name == "scheduler":
+            vars(own)[name] = random_twin(part, strength, generator)
+        elif isinstance(part, DiffusionPipeline):
+            vars(own)[name] = _with_twins(part, strength, generator)
+    return own
