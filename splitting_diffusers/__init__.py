@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .samples.ensembles import Ensembles
     from .samples.estimate import Estimate
     from .samples.weighted import WeightedSamples
+    from .tails.tail import Tail
 
 __version__ = "0.1.0"
 
@@ -30,6 +31,7 @@ __all__ = [
     "Process",
     "SplittingPipeline",
     "SplittingPipelineOutput",
+    "Tail",
     "WeightedSamples",
     "demo_digit_classifier",
     "demo_model_path",
@@ -50,6 +52,7 @@ _HOMES = {
     "samples.ensembles": ("Ensembles",),
     "samples.estimate": ("Estimate",),
     "samples.weighted": ("WeightedSamples",),
+    "tails.tail": ("Tail",),
 }
 
 

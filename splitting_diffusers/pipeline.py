@@ -16,6 +16,7 @@ from .diffusion.pipelines.route import DryRun, Route
 from .diffusion.pipelines.routing import by_name, prepare, with_amount
 from .run.execution import Run
 from .run.fitting import fit_allocation
+from .run.focused import start_run
 from .run.options import PilotOptions, SampleOptions
 from .run.request import Request
 from .samples.provenance import watching
@@ -118,7 +119,7 @@ class SplittingPipeline(PipelineWithAllocation):
         return output
 
     def _start(self, route: Route, request: Request, keep: bool) -> Run:
-        process = route.splittable(wants_splits=request.split)
+        process = route.splittable(wants_splits=request.split and request.focus is None)
         if request.allocation is not None:
             warn_if_fitted_for_another(request.allocation, process.identity())
-        return Run.start(process, with_amount(request, route, process.num_conditions), keep)
+        return start_run(process, with_amount(request, route, process.num_conditions), keep)

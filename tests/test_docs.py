@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("basics", "queries", "bundled"),
-    *("processes", "tree", "pilot", "allocation", "samples", "metrics", "run", "diffusion", "pipeline", "plots", "cli"),
+    *("processes", "tree", "pilot", "allocation", "samples", "tails", "metrics"),
+    *("run", "diffusion", "pipeline", "plots", "cli"),
 ]
 
 

@@ -2,7 +2,7 @@
 
 from .branches import trees
 from .budgets import error_by_budget, profile
-from .distributions import cdf
+from .distributions import cdf, exceedance
 from .forecasts import fan_chart, rank_histogram
 
-__all__ = ["cdf", "error_by_budget", "fan_chart", "profile", "rank_histogram", "trees"]
+__all__ = ["cdf", "error_by_budget", "exceedance", "fan_chart", "profile", "rank_histogram", "trees"]

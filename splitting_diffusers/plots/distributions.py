@@ -22,6 +22,27 @@ def cdf(samples: WeightedSamples, fn: Features | None = None, *, level: float = 
     return figure
 
 
+def exceedance(
+    samples: WeightedSamples, fn: Features | None = None, *, lower: bool = False, level: float = 0.95
+) -> Figure:
+    """P(X > x) on a log scale, or P(X < x) if `lower`, with its pointwise confidence band if it has error bars."""
+    numbers = _one_number_each(samples, fn)
+    grid = _grid(numbers, -np.inf, np.inf)
+    flipped = with_values(numbers, -numbers.values.double()) if not lower else numbers
+    # Each is the CDF just short of the threshold, which keeps the digits of a tiny probability.
+    estimate = flipped.cdf(np.nextafter(grid if lower else -grid, -np.inf))
+    reached, label = (estimate.value > 0).numpy(), _band_label(level)
+    figure, axes = new_figure(xlabel="x", ylabel="P(X < x)" if lower else "P(X > x)", yscale="log")
+    if estimate.has_error_bar:
+        low, high = (end.numpy()[reached] for end in estimate.interval(level))
+        axes.fill_between(grid[reached], low, high, alpha=0.3, linewidth=0, label=label)
+    shares = estimate.value.numpy()[reached]
+    axes.plot(grid[reached], shares, linewidth=1, label=f"estimate from {samples.nfe:,} NFE")
+    axes.set_ylim(shares.min(initial=1) / 10, 1.5)
+    axes.legend(loc="lower right" if lower else "lower left")
+    return figure
+
+
 def _one_number_each(samples: WeightedSamples, fn: Features | None) -> WeightedSamples:
     if not isinstance(samples, WeightedSamples):
         raise TypeError(f"`samples` must be one WeightedSamples, got {type(samples).__name__}.")

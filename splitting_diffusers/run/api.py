@@ -11,8 +11,8 @@ from ..processes.checked import CheckedProcess
 from ..processes.conditional import ConditionalProcess
 from ..processes.protocol import Process
 from ..samples.weighted import WeightedSamples
-from .execution import Run
 from .fitting import fit_allocation
+from .focused import start_run
 from .options import FitOptions, SampleOptions
 from .progress import MakeBar
 from .request import Request
@@ -41,7 +41,7 @@ def sample(process: Any, budget: int | None = None, **options: Unpack[SampleOpti
 
     A process with conditions gives `Ensembles`, a list with the samples of each. They share the budget equally.
     """
-    return Run.start(CheckedProcess(process), Request.of(budget, options), keep=True).collect(_bar(options))
+    return start_run(CheckedProcess(process), Request.of(budget, options), keep=True).collect(_bar(options))
 
 
 @lists_options
@@ -53,7 +53,7 @@ def stream(
     `WeightedSamples.merge` joins the groups, or `group.map(fn)` of each, with their right weights. Each process of a
     launch yields its own share.
     """
-    return Run.start(CheckedProcess(process), Request.of(budget, options), keep=False).stream(_bar(options))
+    return start_run(CheckedProcess(process), Request.of(budget, options), keep=False).stream(_bar(options))
 
 
 def _bar(options: FitOptions) -> MakeBar | None:

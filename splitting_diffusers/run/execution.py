@@ -45,10 +45,10 @@ class Run:
     folder: RunFolder | None
 
     @classmethod
-    def start(cls, checked: CheckedProcess, request: Request, keep: bool) -> "Run":
+    def start(cls, checked: CheckedProcess, request: Request, keep: bool, method: Method | None = None) -> "Run":
         """Whatever can be refused is refused here, before any work."""
         check_generators(request.generator, request.batch_size)
-        method, workers = choose_method(checked, request), Workers.join(request.distributed)
+        method, workers = method or choose_method(checked, request), Workers.join(request.distributed)
         if keep:
             _check_memory(checked, method.expected_plan, _known_leaf_bytes(checked, request))
         has_folder = {"output_dir": request.output_dir is not None}

@@ -161,7 +161,7 @@ class RunFolder:
         settings = self._settings(condition)
         if stored.version == 1:
             settings = in_format_1(settings, self.checked, self.request)
-        return changed_settings(stored.settings, settings)
+        return changed_settings({"focus": None} | stored.settings, settings)
 
     def _refuse(self, changed: list[str]) -> None:
         if changed:

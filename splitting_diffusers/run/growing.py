@@ -83,6 +83,9 @@ class Grower:
             FinishedGroup(plan.stage, group.condition, group.index, self._weighted(plan, group, part), record)
             for group, part, record in zip(wave, values.split(sizes), records, strict=True)
         ]
+        return self._saved(plan, wave, done)
+
+    def _saved(self, plan: Plan, wave: list[Group], done: list[FinishedGroup]) -> list[FinishedGroup]:
         if self.folder is not None:
             self.folder.save_witness(self.witness)
             for group, each in zip(wave, done, strict=True):
@@ -91,7 +94,9 @@ class Grower:
 
     def finish(self, state: Any, count: int) -> Tensor:
         """What is kept of `count` finished particles, on the CPU."""
-        samples = self.checked.finish(state, count)
+        return self.kept(self.checked.finish(state, count))
+
+    def kept(self, samples: Tensor) -> Tensor:
         values = self._features(samples).cpu()
         if self.request.features is not None and not values.isfinite().all():
             raise FloatingPointError("`features` returned NaN or infinity for a finished sample.")

@@ -10,6 +10,7 @@ from ..allocation.allocation import Allocation
 from ..basics.features import apply_features
 from ..basics.fingerprints import differences, digest, sketch, trial_points
 from ..processes.checked import CheckedProcess
+from ..tails.tail import tail_settings
 from .request import Request
 
 Settings = dict[str, Any]
@@ -33,6 +34,7 @@ def call_settings(checked: CheckedProcess, request: Request) -> Settings:
         "allocation": _allocation_digest(request.allocation),
         "pilot": [request.pilot_budget, pilot],
         "features": request.features is not None,
+        "focus": tail_settings(request.focus),
     }
 
 

@@ -11,6 +11,7 @@ from ..allocation.allocation import Allocation
 from ..basics.features import Features
 from ..pilot.full import Objective
 from ..pilot.splits import Splits
+from ..tails.tail import Tail
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
 CouplingName = Literal["auto", "independent", "antithetic", "sorted", "balanced", "array-rqmc"]
@@ -38,6 +39,7 @@ class RunOptions(PilotOptions, total=False):
     """
     Args:
         allocation: Where to split. Without one, the call decides, and pays for any pilot from its budget.
+        focus: A `Tail` on which to spend most of the budget, for the odds and the samples of a rare event.
         coupling: How the particles of a group share their noise.
         split: False runs whole paths only; the coupling "auto" then means independent noise.
         pilot_budget: Spend this much of the budget on a pilot. Its samples are kept.
@@ -47,6 +49,7 @@ class RunOptions(PilotOptions, total=False):
     """
 
     allocation: Allocation | None
+    focus: Tail | None
     coupling: CouplingName
     split: bool
     pilot_budget: int | None

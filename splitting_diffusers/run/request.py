@@ -8,6 +8,7 @@ from ..basics.checks import one_of, optional_whole_number
 from ..basics.features import Features
 from ..basics.signatures import refuse_unknown
 from ..pilot.full import PilotSettings
+from ..tails.tail import Tail
 from ..tree.couplings import COUPLINGS
 from .options import Generators, SampleOptions
 
@@ -24,6 +25,7 @@ class Request:
     batch_size: int | None
     generator: Generators
     allocation: Allocation | None
+    focus: Tail | None
     coupling: str
     split: bool
     pilot_budget: int | None
@@ -47,12 +49,15 @@ class Request:
             )
         if features is not None and not callable(features):
             raise TypeError(f"`features` must be a function of a batch of samples, got {features!r}.")
+        if not isinstance(focus := options.get("focus"), Tail | None):
+            raise TypeError(f"`focus` must be a Tail, such as Tail(score, above=1.0), got {focus!r}.")
         split = _flag("split", options.get("split", True))
         return cls(
             budget=optional_whole_number("budget", budget),
             batch_size=optional_whole_number("batch_size", options.get("batch_size")),
             generator=options.get("generator"),
             allocation=allocation if split else None,
+            focus=focus,
             coupling=one_of("coupling", options.get("coupling", "auto"), ("auto", *COUPLINGS)),
             split=split,
             pilot_budget=optional_whole_number("pilot_budget", options.get("pilot_budget")),
@@ -69,7 +74,7 @@ class Request:
     def is_stock(self) -> bool:
         """Whether a pipeline call with these options needs nothing that a stock pipeline lacks."""
         ours = (self.budget, self.allocation, self.pilot_budget, self.features, self.num_groups, self.group_size)
-        return self.coupling in ("auto", "independent") and all(x is None for x in (*ours, self.output_dir))
+        return self.coupling in ("auto", "independent") and all(x is None for x in (*ours, self.focus, self.output_dir))
 
 
 def _flag(name: str, value: object) -> bool:

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from .estimate import MIN_GROUPS
+from ..tree.plan import MIN_GROUPS
 
 # Couplings work on pairs, and the two samples of a pair can be alike: ξ and −ξ have the same square.
 _PAIRING = 1.5
@@ -77,6 +77,10 @@ class Dependence:
     def variance(self, centred: Tensor) -> Tensor:
         """The variance of the mean of `centred`, from the spread between groups."""
         return self._groups.variance(self.weights[..., None] * centred)
+
+    def roots_with(self, marked: Tensor) -> Tensor:
+        """How many roots have a `marked` sample, (c, k)."""
+        return (self._roots.sums(marked.float()) > 0).sum(1)
 
     def error(self, centred: Tensor, jump: Tensor | float) -> Error:
         """The error of the mean of `centred`, whose values lie `jump` apart, or 0 if they are continuous."""

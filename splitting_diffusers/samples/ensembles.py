@@ -28,12 +28,14 @@ class Ensembles(list[WeightedSamples], Statistics):
     Attributes:
         allocation: The one that the run used, if any. It is not saved.
         explanation: What the run chose, and why. It is not saved.
+        score_rows: With `focus`, how many previews and samples the run decoded and scored. It is not saved.
     """
 
     def __init__(self, parts: Iterable[WeightedSamples] = ()) -> None:
         super().__init__(parts)
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
+        self.score_rows: int | None = None
 
     @property
     def nfe(self) -> int:
@@ -42,7 +44,7 @@ class Ensembles(list[WeightedSamples], Statistics):
     def map(self, fn: Features) -> "Ensembles":
         """The samples of `fn(X)` for each condition. A batch that `fn` gets may span several conditions."""
         mapped = Ensembles(map(with_values, self, (values.clone() for values in self._apply(fn, "fn"))))
-        mapped.allocation, mapped.explanation = self.allocation, self.explanation
+        mapped.allocation, mapped.explanation, mapped.score_rows = self.allocation, self.explanation, self.score_rows
         return mapped
 
     def save(self, folder: str | os.PathLike[str]) -> None:

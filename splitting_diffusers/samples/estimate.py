@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ..basics.checks import fraction
 from ..basics.transfers import plain_cpu
-
-MIN_GROUPS = 4
+from ..tree.plan import MIN_GROUPS
 
 # Maps a confidence level to (low, high).
 Bounds = Callable[[float], tuple[Tensor, Tensor]]

@@ -11,6 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ..tree.plan import MIN_GROUPS
 from .dependence import Dependence
 from .summary import Summary, stacked
 
@@ -20,12 +21,11 @@ class Proportion:
 
     def __init__(self, dependence: Dependence, happened: Tensor) -> None:
         self._dependence = dependence
-        hits = happened.sum(1)
         share, rest = dependence.mean(happened.double()), dependence.mean((~happened).double())
         self.share, self.rest = torch.where(share < 0.5, share, 1 - rest), torch.where(share < 0.5, 1 - share, rest)
         variance = dependence.error(torch.where(happened, self.rest[:, None], -self.share[:, None]), 1.0).variance
         self._measured = (variance / (self.share * self.rest)).nan_to_num(0.0, 0.0)
-        self._doubt = 0.5 ** hits.minimum(happened.shape[1] - hits).double()
+        self._doubt = 0.5 ** _evidence(dependence, happened).minimum(_evidence(dependence, ~happened)).double()
 
     @property
     def dispersion(self) -> Tensor:
@@ -54,6 +54,12 @@ class Proportion:
 
     def _with_doubt(self, dispersion: Tensor) -> Tensor:
         return dispersion + self._doubt * (self._dependence.unseen - dispersion).clamp(min=0)
+
+
+def _evidence(dependence: Dependence, marked: Tensor) -> Tensor:
+    """The number of marked samples, unless they are all the offspring of a very few roots."""
+    roots = dependence.roots_with(marked)
+    return torch.where(roots < MIN_GROUPS, roots, marked.sum(1))
 
 
 def probability(dependence: Dependence, x: Tensor) -> Summary:

@@ -13,6 +13,7 @@ from ..basics import files
 from ..basics.checks import real_number, whole_number
 from ..basics.features import Features, apply_features
 from ..basics.transfers import plain_cpu
+from ..tree.plan import MIN_GROUPS
 from . import storage
 from .columns import labels, normalised, renumbered
 from .conversion import Owned, joined, own_tensor
@@ -38,6 +39,7 @@ class WeightedSamples(Statistics):
         condition: Which of a call's conditions the samples belong to, or None.
         allocation: The one that the run used, if any. It is not saved.
         explanation: What the run chose, and why. It is not saved.
+        score_rows: With `focus`, how many previews and samples the run decoded and scored. It is not saved.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class WeightedSamples(Statistics):
         self.condition = None if condition is None else whole_number("condition", condition, least=0)
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
+        self.score_rows: int | None = None
         self._provenance: Provenance | None = None
 
     def __len__(self) -> int:
@@ -59,8 +62,27 @@ class WeightedSamples(Statistics):
 
     def __repr__(self) -> str:
         shape, groups = tuple(self.values.shape[1:]), int(self.groups.max()) + 1
-        units = "coupled roots" if self._provenance and self._provenance.coupled else "independent groups"
-        return f"WeightedSamples({len(self):,} of shape {shape} in {groups:,} {units}, nfe={self.nfe:,})"
+        origin = f"in {groups:,} independent groups"
+        if self._provenance and self._provenance.coupled:
+            origin = f"from {groups:,} coupled roots"
+        elif self.num_roots != groups:
+            origin = f"from {self.num_roots:,} roots {origin}"
+        return f"WeightedSamples({len(self):,} of shape {shape} {origin}, nfe={self.nfe:,})"
+
+    @property
+    def num_roots(self) -> int:
+        """How many distinct starts the samples grew from. Where that is not known, the number of groups."""
+        return int(rows_of(self, self.values).roots.max()) + 1
+
+    def given(self, event: Features) -> "WeightedSamples":
+        """The samples in `event`, which returns one boolean for each: the law of X given the event.
+
+        Samples of one root resemble each other, so see their `num_roots` as well as their number.
+        """
+        inside = apply_features(event, self.values, "event")
+        if inside.numel() != len(self) or not ((inside == 0) | (inside == 1)).all():
+            raise ValueError("`event` must return one boolean for each sample.")
+        return _subset(self, (inside.flatten() != 0) & (self.weights > 0))
 
     def map(self, fn: Features) -> "WeightedSamples":
         """The samples of `fn(X)`, with the same weights and groups."""
@@ -118,6 +140,26 @@ class WeightedSamples(Statistics):
 
     def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
         return [rows_of(self, apply_features(fn, self.values, name))], ()
+
+
+@plain_cpu()
+def _subset(samples: WeightedSamples, kept: Tensor) -> WeightedSamples:
+    if not kept.any():
+        raise ValueError(f"None of the {len(samples):,} samples lies in the event. `probability` gives a bound for it.")
+    source, weights, groups = provenance_of(samples), samples.weights[kept], samples.groups[kept]
+    roots = labels("roots", rows_of(samples, samples.values).roots[kept], len(weights))
+    # An event may fall to the groups so unevenly that they give no error bar. Its roots then stand in for them.
+    uneven = (torch.bincount(groups, weights) / weights.sum()).square().sum() * (MIN_GROUPS - 1) >= 1
+    by_root = bool(uneven) and len(groups.unique()) <= int(roots.max())
+    part = WeightedSamples(
+        Owned(samples.values[kept]),
+        weights,
+        nfe=samples.nfe,
+        groups=roots if by_root else groups,
+        condition=samples.condition,
+    )
+    mass = source.mass * float(weights.sum())
+    return with_provenance(part, Provenance(source.origins, mass, source.coupled or by_root, roots))
 
 
 def provenance_of(samples: WeightedSamples) -> Provenance:

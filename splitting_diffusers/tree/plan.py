@@ -20,6 +20,7 @@ class Stage(IntEnum):
     PILOT = 0
     TREES = 1
     FIT = 2
+    FOCUS = 3
 
 
 def random_stream(seed: int, stage: Stage, index: int = 0) -> np.random.Generator:
