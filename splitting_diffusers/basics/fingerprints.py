@@ -59,13 +59,12 @@ def _is_measurement(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, float) for entry in value)
 
 
-def nearly_equal(old: torch.Tensor, new: torch.Tensor) -> bool:
-    """Whether two results of one function differ by no more than another device or batch size would explain."""
+def nearly_equal(old: torch.Tensor, new: torch.Tensor, tolerance: float) -> bool:
+    """Whether two results of one function differ by at most `tolerance`: in norm, or in the share of their entries."""
     if old.shape != new.shape:
         return False
-    # Accelerators multiply float32 matrices with ten bits of precision, and 16-bit types have no more.
-    tolerance = {8: 1e-9, 4: 1e-3}.get(min(old.element_size(), new.element_size()), 3e-2)
     if not old.is_floating_point():
-        return torch.equal(old.cpu(), new.cpu())
+        return bool((old.cpu() != new.cpu()).sum() <= tolerance * old.numel())
+    tolerance = max(tolerance, 4 * torch.finfo(old.dtype).eps)
     old, new = old.cpu().double(), new.cpu().double()
     return bool((old - new).norm() <= tolerance * old.norm())

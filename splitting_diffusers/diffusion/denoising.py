@@ -34,7 +34,8 @@ class Denoising(DenoisingLoop):
             what the scheduler expects (noise, velocity or the clean sample), as a tensor like x or as `.sample`.
         scheduler: A diffusers scheduler. It is copied, and never changed.
         shape: The shape of one sample.
-        conditions: Tensors with one row for each condition. A run then returns a list, with the samples of each.
+        conditions: Tensors with one row for each condition. They are not copied. A run then returns a list, with the
+            samples of each.
         stochastic: True, or a strength, swaps a deterministic scheduler for its random twin, so that paths can split.
         max_batch_size: The most rows in one call of the network.
         dtype, device: Those of x. Default: the network's if it is a module, else those of the conditions, else
@@ -104,8 +105,8 @@ class Denoising(DenoisingLoop):
     def witness(self) -> dict[str, Tensor]:
         return self._network.witness()
 
-    def reproduces(self, witness: Mapping[str, Tensor]) -> bool:
-        return self._network.reproduces(witness, self.device)
+    def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
+        return self._network.reproduces(witness, tolerance, self.device)
 
 
 def _placement(

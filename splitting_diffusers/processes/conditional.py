@@ -50,6 +50,6 @@ class ConditionalProcess(ABC):
         """A few of the network's inputs so far, with its outputs, for a network that no fingerprint can describe."""
         return {}
 
-    def reproduces(self, witness: Mapping[str, Tensor]) -> bool:
+    def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
         """Whether the network still gives the outputs in `witness`."""
         return True

@@ -12,6 +12,8 @@ from .request import Request
 
 _MOST_SAMPLES = 256
 _MOST_VALUES = 2**18
+# What another batch size changes: in float32 on a CPU, and on accelerators or under autocast, which keep fewer bits.
+_FINE, _COARSE = 2e-4, 3e-2
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,23 @@ class Witness:
             count = min(_MOST_SAMPLES, max(1, _MOST_VALUES // checked.dimension))
             rows = slice(None, None, -(-len(samples) // count))
             self.tensors.update(samples=samples[rows].to("cpu", copy=True), features=features[rows].clone())
+        if self.tensors:
+            self.tensors["tolerance"] = torch.tensor(_tolerance(checked), dtype=torch.float64, device="cpu")
 
     @torch.no_grad()
     def differences(self, checked: CheckedProcess, request: Request) -> list[str]:
         """The names of the functions that now give something else."""
-        changed = []
-        if checked.model is not None and not checked.model.reproduces(self.tensors):
+        changed, tolerance = [], max(_tolerance(checked), float(self.tensors.get("tolerance", 0.0)))
+        if checked.model is not None and not checked.model.reproduces(self.tensors, tolerance):
             changed.append("network")
         if "features" in self.tensors:
             samples = self.tensors["samples"].to(checked.device)
             again = apply_features(request.features, samples, batch_size=request.max_batch_size)
-            if not nearly_equal(self.tensors["features"], again):
+            if not nearly_equal(self.tensors["features"], again, tolerance):
                 changed.append("features")
         return changed
+
+
+def _tolerance(checked: CheckedProcess) -> float:
+    is_fine = checked.device.type == "cpu" and checked.dtype.itemsize >= 4 and not torch.is_autocast_enabled("cpu")
+    return _FINE if is_fine else _COARSE

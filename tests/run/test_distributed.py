@@ -12,9 +12,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from splitting_diffusers import WeightedSamples, fit, sample
+from splitting_diffusers import WeightedSamples, fit, sample, stream
 
 from ..chains import Walk, seed
+from ..diffusion.test_denoising import STEPS, Gaussian, conditional
 from ..tiny import tiny_pipe
 
 ACCELERATE = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes=2"]
@@ -30,7 +31,8 @@ def runs(generator, folder):
     }
     options = {"num_inference_steps": 6, "num_queries": 8, "coupling": "independent", "objective": "mmd"}
     results["images"] = tiny_pipe()(budget=600, generator=generator, **options).samples
-    return results, walk.spent
+    forecasts = sample(conditional(Gaussian(), 20), 20 * 16 * STEPS, coupling="antithetic", generator=generator)
+    return results | {"conditions": WeightedSamples.merge(forecasts)}, walk.spent
 
 
 def refusals(rank, folder):
@@ -43,6 +45,8 @@ def refusals(rank, folder):
         "pilot": lambda: pipe.fit(100 + 40 * rank, class_labels=0, **steps),
         "output_dir": lambda: sample(Walk(), 800, split=False, output_dir=folder / "one" if rank else None),
         "budget": lambda: sample(Walk(), 800, split=False, output_dir=folder / "used"),
+        "features": lambda: sample(Walk(), 800, split=False, features=lambda x: x + rank),
+        "network": lambda: sample(conditional(Gaussian(1 + rank / 10), 4), 4 * 8 * STEPS),
     }
     errors = {}
     for name, call in calls.items():
@@ -67,6 +71,7 @@ def machine(folder, rank):
     walk = Walk()
     sample(walk, 6000, num_queries=8, output_dir=folder / "run")
     notes = {"spent": spent, "spent_again": walk.spent, "refusals": refusals(rank, folder)}
+    notes["streamed"] = [part.condition for part in stream(conditional(Gaussian(), 20), 20 * 16 * STEPS)]
     (folder / "notes.json").write_text(json.dumps(notes | {"waited_for": outlasting_the_default_timeout()}))
     torch.distributed.destroy_process_group()
 
@@ -103,6 +108,7 @@ def test_two_machines_share_the_work_and_give_the_result_of_one(tmp_path):
             assert got.nfe == samples.nfe
     notes = [json.loads((folder / "notes.json").read_text()) for folder in folders]
     assert sum(each["spent"] for each in notes) == spent
+    assert [each["streamed"] for each in notes] == [list(range(rank, 20, 2)) for rank in range(2)]
     for each in notes:
         assert each["spent"] == pytest.approx(spent / 2, rel=0.2)
         assert (each["spent_again"], each["waited_for"]) == (0, 10)

@@ -62,11 +62,11 @@ class OwnNetwork:
         """The inputs and the output for one row of the latest paths' first, middle and last call."""
         return {name: tensor.cpu() for name, tensor in self._witness.items()}
 
-    def reproduces(self, witness: Mapping[str, Tensor], device: torch.device) -> bool:
+    def reproduces(self, witness: Mapping[str, Tensor], tolerance: float, device: torch.device) -> bool:
         for call in {name.partition("/")[0] for name in witness if name.startswith("call ")}:
             own = {name.partition("/")[2]: t.to(device) for name, t in witness.items() if name.startswith(f"{call}/")}
             rows = {name.removeprefix("rows/"): row.clone() for name, row in own.items() if name.startswith("rows/")}
-            if not nearly_equal(own["output"], self._evaluate(own["x"], own["t"], rows)):
+            if not nearly_equal(own["output"], self._evaluate(own["x"], own["t"], rows), tolerance):
                 return False
         return True
 
