@@ -4,6 +4,8 @@ import base64
 import hashlib
 import json
 import re
+import socket
+import struct
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -29,7 +31,7 @@ class Repo:
 
 
 class HubServer(ThreadingHTTPServer):
-    """`failures` maps a part of a path to the status that such requests get."""
+    """`failures` maps a part of a path to the status that such requests get, or to a word for a reset connection."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -58,6 +60,10 @@ class Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(body)
 
+    def reset(self):
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        socket.close(self.connection.detach())
+
     def route(self):
         hub, path = self.server, unquote(urlsplit(self.path).path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
@@ -65,7 +71,7 @@ class Handler(BaseHTTPRequestHandler):
         hub.requests.append((self.command, path))
         for part, status in hub.failures.items():
             if part in path:
-                return self.reply(status=status)
+                return self.reply(status=status) if isinstance(status, int) else self.reset()
         if path == "/api/validate-yaml":
             return self.reply({})
         if path.startswith("/blobs/"):

@@ -1,6 +1,7 @@
 """The real huggingface_hub client against a test Hub."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from diffusers import DDPMPipeline
@@ -113,3 +114,38 @@ def test_an_oversized_file_is_refused_before_its_download(hub):
     with pytest.raises(ValueError, match=r"allocation\.json.*over the limit"):
         Allocation.from_pretrained("me/allocation")
     assert not any(method == "GET" and path.endswith(".json") for method, path in hub.requests)
+
+
+@pytest.mark.parametrize("trouble", [429, 503, 401, "down", "offline"])
+@pytest.mark.parametrize("cached", ["allocation", "its absence", "nothing", "half"])
+def test_a_cached_model_loads_at_once_whatever_the_hub_does(hub, pipe, monkeypatch, recwarn, trouble, cached):
+    pipe.allocation = None if cached == "its absence" else FIRST
+    pipe.push_to_hub("me/model", token=TOKEN)
+    folder = Path((DDPMPipeline if cached == "nothing" else SplittingPipeline).download("me/model"))
+    if cached == "half":
+        next(folder.glob("allocation/variance-*")).unlink()
+    hub.failures["/"] = trouble
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", trouble == "offline")
+    waits = []
+    monkeypatch.setattr("huggingface_hub.utils._http.time.sleep", waits.append)
+    DDPMPipeline.from_pretrained("me/model")
+    stock_waits = len(waits)
+    assert SplittingPipeline.from_pretrained("me/model").allocation == (FIRST if cached == "allocation" else None)
+    assert len(waits) <= 2 * stock_waits
+    warned = [each for each in recwarn if "cache does not tell" in str(each.message)]
+    assert len(warned) == (cached in ("nothing", "half"))
+
+
+def test_a_downloaded_folder_has_the_allocation(hub, pipe, tmp_path):
+    pipe.allocation = FIRST
+    pipe.push_to_hub("me/model", token=TOKEN)
+    old = hub.repos["me/model"].head
+    SECOND.push_to_hub("me/model", token=TOKEN)
+    folder = SplittingPipeline.download("me/model", revision=old, cache_dir=tmp_path / "mine")
+    assert SplittingPipeline.from_pretrained(folder).allocation == FIRST
+
+
+def test_no_allocation_is_sought_when_none_is_wanted(hub, pipe):
+    pipe.push_to_hub("me/model", token=TOKEN)
+    SplittingPipeline.from_pretrained("me/model", allocation=False)
+    assert not any("allocation" in path for _, path in hub.requests)
