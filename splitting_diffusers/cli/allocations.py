@@ -13,12 +13,13 @@ _PILOT_PATHS = 100
 def run_fit(
     model: str, output: Path, pilot_budget: int | None, objective: Objective, options: ModelOptions
 ) -> Report | None:
-    from .loading import is_first_process, load_pipeline, path_cost  # `inspect` needs no diffusers.
+    from .loading import dry_run, is_first_process, load_pipeline  # `inspect` needs no diffusers.
 
     pipe, keywords = load_pipeline(model, False, options)
+    cost = dry_run(pipe, keywords).path_cost
     # A folder that cannot be made must fail before the pilot is paid for.
     output.mkdir(parents=True, exist_ok=True)
-    allocation = pipe.fit(pilot_budget or _PILOT_PATHS * path_cost(pipe, keywords), objective=objective, **keywords)
+    allocation = pipe.fit(pilot_budget or _PILOT_PATHS * cost, objective=objective, **keywords)
     if not is_first_process():
         return None
     allocation.save_pretrained(output)

@@ -76,12 +76,12 @@ def sample(
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,
 ) -> None:
-    """Write weighted images and a summary. The same command resumes an interrupted run.
+    """Write weighted samples and a summary. The same command resumes an interrupted run.
 
     Args:
         model: A Hub id, a folder, or "demo" for the bundled model.
         budget: NFE to spend, as 50000, 50_000, 50k or 5e4.
-        output: The folder for the images, weights.csv, summary.json and the run's shards.
+        output: The folder for the samples, weights.csv, summary.json and the run's shards.
         allocation: A folder or Hub id. Default: the model's own, else it is learned inside the budget.
         coupling: How particles share their noise.
         split: With --no-split, whole paths only.

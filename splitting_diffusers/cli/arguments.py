@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter, Token
@@ -46,13 +47,22 @@ class ModelOptions:
         steps: Denoising steps. Default: the allocation's, else the pipeline's.
         seed: Makes the result repeatable.
         prompt: The prompt of a text-to-image model.
+        negative_prompt: What it should avoid.
         guidance_scale: Its guidance.
+        image: The input picture of a depth, inpainting, upscaling or image-to-image pipeline.
+        mask_image: White where an inpainting pipeline may change the picture.
+        control_image: The picture that a ControlNet follows, where the pipeline takes it apart from --image.
+        height: The output's height in pixels.
+        width: Its width.
+        set: Any other argument of the pipeline, as NAME=VALUE. VALUE is JSON, plain text, or @FILE for a picture.
+        stochastic: Run a deterministic scheduler's random twin, so that paths can split.
         class_label: The class of a class-conditional model.
         eta: The noise of a DDIM or TCD scheduler.
         s_churn: The noise of an Euler scheduler.
         device: Default: the accelerator if there is one, else the CPU.
-        max_batch_size: The most rows in one call of the UNet.
+        max_batch_size: The most rows in one call of the network.
         fast: Use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
+        pipeline: The stock class to load with, such as AutoPipelineForInpainting. Default: the saved one.
         revision: The model's branch, tag or commit on the Hub.
         variant: Which of the model's weight files to load, such as fp16.
         dtype: The precision in which the model runs. Default: float32.
@@ -61,13 +71,22 @@ class ModelOptions:
     steps: int | None = None
     seed: int | None = None
     prompt: str | None = None
+    negative_prompt: str | None = None
     guidance_scale: float | None = None
+    image: Path | None = None
+    mask_image: Path | None = None
+    control_image: Path | None = None
+    height: int | None = None
+    width: int | None = None
+    set: Annotated[Sequence[str], Parameter(negative="", json_list=False, show_default=False)] = ()
+    stochastic: Flag = False
     class_label: int | None = None
     eta: float | None = None
     s_churn: float | None = None
     device: str | None = None
     max_batch_size: int | None = None
     fast: Flag = False
+    pipeline: str | None = None
     revision: str | None = None
     variant: str | None = None
     dtype: Literal["float32", "float16", "bfloat16"] | None = None

@@ -15,10 +15,10 @@ from ..basics.checks import whole_number
 from ..metrics import MMD
 from ..samples.weighted import WeightedSamples
 from .arguments import ModelOptions
-from .loading import is_first_process, load_pipeline, path_cost
+from .loading import dry_run, is_first_process, load_pipeline
 from .report import Report
 
-_TITLES = {"mmd": "MMD", "mean": "mean image"}
+_TITLES = {"mmd": "MMD", "mean": "mean output"}
 _DEFAULT_PATHS, _LEAST_PATHS = 32, 4
 _KEPT_SAMPLES = 16
 
@@ -28,7 +28,7 @@ def run_compare(
 ) -> Report | None:
     whole_number("runs", runs, least=2)
     pipe, keywords = load_pipeline(model, allocation or True, options)
-    cost = path_cost(pipe, keywords)
+    cost = dry_run(pipe, keywords).path_cost
     budget = budget or _DEFAULT_PATHS * cost
     if budget < _LEAST_PATHS * cost:
         raise ValueError(f"--budget is too small to measure a gain. The smallest that works is {_LEAST_PATHS * cost}.")
@@ -38,7 +38,7 @@ def run_compare(
     errors = {name: RunErrors() for name in _TITLES}
     mmd = None
     for _ in range(runs):
-        samples = pipe(budget=budget, output_type="pt", **keywords).samples
+        samples = pipe(budget=budget, **{"output_type": "pt"} | keywords).samples
         mmd = mmd or MMD(samples)
         errors["mmd"].add(samples.map(mmd.features))
         errors["mean"].add(samples)

@@ -23,7 +23,7 @@ def flags_of(command: Callable[..., None]) -> dict[str, str]:
 def one_line(message: object, flags: dict[str, str]) -> str:
     def as_flag(mention: re.Match[str]) -> str:
         flag, value = flags.get(mention["name"]), mention["value"]
-        if flag is None or not (value or mention["mark"] == "`" or (mention["mark"] and "_" in mention["name"])):
+        if flag is None or not (value or mention["mark"]):
             return mention[0]
         switches = {None: flag, "True": flag, "False": flag.replace("--", "--no-")}
         return switches.get(value, f"{flag} {value}")

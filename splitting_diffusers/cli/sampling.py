@@ -1,4 +1,4 @@
-"""`sample`: a resumable run, exported as image files with their weights."""
+"""`sample`: a resumable run, exported as one file for each sample, with their weights."""
 
 import csv
 import io
@@ -6,16 +6,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from diffusers.utils import numpy_to_pil
-from torch import Tensor
-
 from ..basics import files
 from ..samples.estimate import Estimate
 from ..samples.storage import SHARDS
 from ..samples.weighted import WeightedSamples
 from .arguments import Coupling, ModelOptions
-from .loading import is_first_process, load_pipeline
+from .export import export, is_picture
+from .loading import dry_run, is_first_process, load_pipeline
 from .report import Report
 
 
@@ -29,18 +26,19 @@ def run_sample(
     options: ModelOptions,
 ) -> Report | None:
     pipe, keywords = load_pipeline(model, allocation or True, options)
+    field = dry_run(pipe, keywords).field
     for _ in pipe.stream(budget, coupling=coupling, split=split, output_dir=output, **keywords):
         pass
     if not is_first_process():
         return None
-    names: list[str] = []
-    levels = []
-    (output / "images").mkdir(exist_ok=True)
-    for shard in sorted(output.glob(SHARDS)):
-        group = WeightedSamples.load(shard)
-        for value in group.values:
-            names.append(_export(value, output, f"images/{len(names):07d}"))
-        levels.append(group.map(lambda values: values.flatten(1).double().mean(1)))
+    shards, levels, as_pictures = sorted(output.glob(SHARDS)), [], keywords.get("output_type") != "latent"
+    for group in map(WeightedSamples.load, shards):
+        as_pictures = as_pictures and is_picture(field, group.values)
+        levels.append(group.map(lambda values: values.reshape(len(values), -1).double().mean(1)))
+    (output / field).mkdir(exist_ok=True)
+    values = (value for shard in shards for value in WeightedSamples.load(shard).values)
+    paths = [export(value, output / field / f"{number:07d}", as_pictures) for number, value in enumerate(values)]
+    names = [path.relative_to(output).as_posix() for path in paths]
     samples = WeightedSamples.merge(levels)
     table = io.StringIO()
     rows = zip(names, samples.weights.tolist(), samples.groups.tolist(), strict=True)
@@ -59,19 +57,6 @@ def run_sample(
     return Report(
         f"{len(samples):,} weighted samples for {samples.nfe:,} NFE in {output}\nMean value: {level}", summary
     )
-
-
-def _export(value: Tensor, output: Path, stem: str) -> str:
-    """An image as PNG, and anything else as a NumPy file."""
-    content = io.BytesIO()
-    if value.ndim == 3 and len(value) <= 4:
-        name = f"{stem}.png"
-        numpy_to_pil(value.float().permute(1, 2, 0).numpy())[0].save(content, "PNG")
-    else:
-        name = f"{stem}.npy"
-        np.save(content, value.float().numpy())
-    (output / name).write_bytes(content.getvalue())
-    return name
 
 
 def _as_json(estimate: Estimate) -> dict[str, Any]:
