@@ -7,6 +7,7 @@ import inspect
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 from torch import Tensor, nn
@@ -18,9 +19,12 @@ from .private_copy import Arguments, networks
 def takes_timestep(network: Any) -> bool:
     network = getattr(network, "__self__", network)
     network = getattr(network, "_orig_mod", network)
-    if not isinstance(network, nn.Module) or hasattr(network, "decode"):
-        return False
-    names = inspect.signature(type(network).forward).parameters
+    return isinstance(network, nn.Module) and _has_timestep(network.__class__)
+
+
+@cache
+def _has_timestep(network_class: Any) -> bool:
+    names = () if hasattr(network_class, "decode") else inspect.signature(network_class.forward).parameters
     return any(name.startswith("timestep") or name in ("t", "time", "sigma") for name in names)
 
 

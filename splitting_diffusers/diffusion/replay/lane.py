@@ -61,7 +61,7 @@ class Lane(SteeredCall):
         """`batch` after its next segment, for which it must hold the draws."""
         self.batch = batch
         paused = self.resume()
-        outlook, snapshot = (self._finished(paused), None) if self.coroutine.finished else paused
+        outlook, snapshot = (self._finished(paused), None) if self.coroutine.finished else self._state(*paused)
         draws = batch.draws if self._logs else {0: batch.draws[0]}
         return replace(
             batch, outlook=outlook, done=batch.done + 1, draws=draws, log=tuple(self._log), snapshot=snapshot
@@ -125,7 +125,7 @@ class Lane(SteeredCall):
         if self.segment > self.replay.trace.num_calls:
             raise self._strayed("takes more steps")
         if self.segment > self.batch.done:
-            self.coroutine.pause(self._state(scheduler, arguments))
+            self.coroutine.pause((scheduler, arguments))
         elif self.in_the_past and not self._logs:
             return filled(self.replay.trace.segments[self.segment].result, self.filler, len(self.batch))
         elif self.batch.snapshot is not None:
@@ -134,15 +134,12 @@ class Lane(SteeredCall):
         return self.run_step(scheduler, function, arguments, sample_in(scheduler, arguments))
 
     def _state(self, scheduler: Any, arguments: Arguments) -> tuple[Tensor, Snapshot | None]:
-        def state() -> tuple[Tensor, Snapshot | None]:
-            clean = clean_sample(scheduler, arguments)
-            if len(clean) % len(self.batch):
-                raise self._strayed("steps another number of samples")
-            attributes = {name: value for name, value in vars(scheduler).items() if name != "step"}
-            snapshot = None if self._logs else Snapshot(cloned(arguments), cloned(attributes), clean.shape)
-            return self.replay.strategy.layout.split(clean, len(self.batch)), snapshot
-
-        return self.coroutine.delegate(state)
+        clean = clean_sample(scheduler, arguments)
+        if len(clean) % len(self.batch):
+            raise self._strayed("steps another number of samples")
+        attributes = {name: value for name, value in vars(scheduler).items() if name != "step"}
+        snapshot = None if self._logs else Snapshot(cloned(arguments), cloned(attributes), clean.shape)
+        return self.replay.strategy.layout.split(clean, len(self.batch)), snapshot
 
     def _end_segment(self) -> None:
         if self._draws != len(self.batch.draws.get(self.segment, ())):

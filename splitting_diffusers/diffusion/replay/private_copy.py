@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from diffusers import DiffusionPipeline
 from torch import Tensor, nn
 
@@ -63,11 +64,13 @@ class StandIn:
 
 
 @contextmanager
-def private_copy(pipe: Any, on_network: OnNetwork, on_step: OnStep) -> Iterator[Any]:
+def private_copy(pipe: Any, device: torch.device, on_network: OnNetwork, on_step: OnStep) -> Iterator[Any]:
     """Whatever a call of the copy stores on the pipeline, its schedulers or its helpers stays in the copy."""
     copier = _Copier(on_network, on_step)
     try:
-        yield copier.copy("", pipe, 0)
+        own = copier.copy("", pipe, 0)
+        object.__setattr__(own, "__class__", _on_device(pipe.__class__, device))
+        yield own
     finally:
         # These refer to themselves, and would hold their tensors until the next collection of garbage.
         for scheduler in copier.schedulers:
@@ -131,6 +134,13 @@ def unhooked(scheduler: Any) -> Any:
     plain = copy.copy(scheduler)
     del vars(plain)["step"]
     return plain
+
+
+@functools.cache
+def _on_device(pipeline_class: Any, device: torch.device) -> type:
+    """A pipeline otherwise finds its device by walking through every layer of every network, in each lane."""
+    members = {"_execution_device": device, "__module__": pipeline_class.__module__}
+    return type(pipeline_class.__name__, (pipeline_class,), members)
 
 
 def _reporting(scheduler: Any, on_step: OnStep) -> Any:

@@ -80,7 +80,7 @@ class SteeredCall(ABC):
         return function(*args, **kwargs)
 
     def _run(self) -> Any:
-        with private_copy(self.call.pipe, self.network, self.step) as pipe:
+        with private_copy(self.call.pipe, self.call.device, self.network, self.step) as pipe:
             arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
             if "generator" in self.call.parameters:
                 arguments["generator"] = self._generator

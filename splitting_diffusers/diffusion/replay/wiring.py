@@ -31,19 +31,19 @@ class Wiring:
             for name, table in attributes.items()
             if isinstance(table, dict) and (name in _PRIVATE_TABLES or not name.startswith("_"))
         ]
-        self._original = [dict(table) for table in self._tables]
+        self._original = list(map(dict.copy, self._tables))
         self._seen: list[dict[Any, Any]] | None = None
         self._values: list[Any] = []
         self.unsteady: set[Place] = set()
 
     def look(self) -> None:
         """Add to `unsteady` whatever has changed since the last look."""
-        values = list(chain.from_iterable(table.values() for table in self._tables))
+        values = list(chain.from_iterable(map(dict.values, self._tables)))
         if self._seen is not None:
             if len(values) == len(self._values) and all(map(is_, values, self._values)):
                 return
             self.unsteady |= self._changes(self._seen)
-        self._seen, self._values = [dict(table) for table in self._tables], values
+        self._seen, self._values = list(map(dict.copy, self._tables)), values
 
     @contextmanager
     def excused(self) -> Iterator[None]:

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .catalogue import is_a
-
 
 class Level(NamedTuple):
     """At this level a sample is x = signal·x₀ + noise·ε, for a clean sample x₀ and standard normal ε."""
@@ -19,7 +17,7 @@ LevelReader = Callable[[Any, Any], tuple[Level, Level]]
 
 def level_reader(scheduler: Any) -> LevelReader | None:
     """None for a class whose conventions we do not know."""
-    return next((reader for reader, names in _FAMILIES.items() if is_a(scheduler, *names)), None)
+    return next((_READERS[base.__name__] for base in type(scheduler).__mro__ if base.__name__ in _READERS), None)
 
 
 def _from_alphas(scheduler: Any, timestep: Any) -> tuple[Level, Level]:
@@ -72,3 +70,4 @@ _FAMILIES: dict[LevelReader, tuple[str, ...]] = {
     ),
     _from_flow: ("FlowMatchEulerDiscreteScheduler", "FlowMatchHeunDiscreteScheduler", "MiniMaxH3Scheduler"),
 }
+_READERS = {name: reader for reader, names in _FAMILIES.items() for name in names}
