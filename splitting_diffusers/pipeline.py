@@ -9,9 +9,9 @@ from diffusers import DiffusionPipeline
 from .allocation.allocation import Allocation
 from .basics.signatures import lists_options
 from .diffusion.pipelines.identity import warn_if_fitted_for_another
+from .diffusion.pipelines.loading.persistence import PipelineWithAllocation
 from .diffusion.pipelines.options import CallOptions, PipelineFitOptions
 from .diffusion.pipelines.output import SplittingPipelineOutput, assembled, plain_samples
-from .diffusion.pipelines.persistence import PipelineWithAllocation
 from .diffusion.pipelines.route import DryRun, Route
 from .diffusion.pipelines.routing import by_name, prepare, with_amount
 from .run.execution import Run

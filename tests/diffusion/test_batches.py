@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from splitting_diffusers import Allocation, sample
 from splitting_diffusers.basics.batching import Batches
-from splitting_diffusers.diffusion.pipelines.call_arguments import make_process
+from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
 from splitting_diffusers.processes.checked import CheckedProcess
 from splitting_diffusers.run import allocator
 from splitting_diffusers.tree.couplings import COUPLINGS

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline
-from splitting_diffusers.diffusion.replay.strategy import Recall
+from splitting_diffusers.diffusion.replay.lanes.strategy import Recall
 
 from ..chains import seed
 from ..families import FAMILIES, embeddings, mask, picture

@@ -10,8 +10,8 @@ from diffusers import DDPMScheduler, DiffusionPipeline, ImagePipelineOutput, Mod
 from diffusers.utils.torch_utils import randn_tensor
 
 from splitting_diffusers import Allocation, SplittingPipeline
-from splitting_diffusers.diffusion.replay import lane_pool
-from splitting_diffusers.diffusion.replay.strategy import Recall
+from splitting_diffusers.diffusion.replay.lanes import pool
+from splitting_diffusers.diffusion.replay.lanes.strategy import Recall
 
 from ..chains import seed
 from ..lineages import assert_leaves_are_stock_samples, forked_leaves
@@ -337,7 +337,7 @@ def test_few_waiting_lanes_and_little_memory_give_the_same_samples(monkeypatch):
     pipe = SplittingPipeline.from_pipe(made(KeepsItsStart))
     call = {"max_batch_size": 8, "coupling": "antithetic", **TREES}
     expected = pipe(generator=seed(0), **call).images
-    monkeypatch.setattr(lane_pool, "_MOST_WAITING", 1)
+    monkeypatch.setattr(pool, "_MOST_WAITING", 1)
     assert torch.allclose(pipe(generator=seed(0), **call).images, expected, rtol=1e-4, atol=1e-4)
 
     def small_device(module, args):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
-from splitting_diffusers.diffusion.pipelines.call_arguments import make_process
+from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
 from splitting_diffusers.diffusion.schedulers import supplied_noise
 from splitting_diffusers.tree.couplings import COUPLINGS
 

@@ -10,14 +10,14 @@ import torch
 from ...basics.checks import suggestion, whole_number
 from ...run.options import SampleOptions
 from ...run.request import Request
-from ..replay.call import parameters_of
-from .call_arguments import make_process, process_keywords
-from .direct_route import DirectRoute
-from .our_loop import ANY_PIPELINES, needs_our_loop
-from .persistence import PipelineWithAllocation
+from ..replay.stock.call import parameters_of
+from .direct.call_arguments import make_process, process_keywords
+from .direct.extra_options import ANY_PIPELINES, needs_our_loop
+from .direct.route import DirectRoute
+from .loading.persistence import PipelineWithAllocation
+from .loading.stock_classes import author_of_call, default_steps
 from .route import Route
-from .stock_classes import author_of_call, default_steps
-from .stock_route import StockRoute
+from .wrapped.route import StockRoute
 
 _POSITIONS = ("batch_size", "generator", "num_inference_steps", "output_type", "return_dict")
 

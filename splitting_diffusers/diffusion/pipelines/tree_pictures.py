@@ -12,9 +12,9 @@ from ...processes.checked import CheckedProcess
 from ...run.seeds import draw_seed
 from ...tree.engine import grow
 from ...tree.plan import Grouping, LikeTrees, Plan, Stage, Tree
-from .persistence import PipelineWithAllocation
+from .direct.process import UNetProcess
+from .loading.persistence import PipelineWithAllocation
 from .routing import prepare
-from .unet_process import UNetProcess
 
 
 class Level(NamedTuple):

@@ -5,5 +5,5 @@ of particles, which pauses whenever it enters `scheduler.step`. A running call c
 lanes and *fast-forwards* them: their denoisers are skipped until they reach the step of the fork, where they take over
 the particles' state. A *segment* is what a call does from one pause to the next.
 
-In reading order: `call`, `steering`, `trace`, `strategy`, `batch`, `lane`, `process`, `checks`.
+In reading order: `stock`, `steering`, `lanes`, `process`, `checks`, and `preparation`, which joins them.
 """

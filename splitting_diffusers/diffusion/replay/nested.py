@@ -12,6 +12,9 @@ from torch import Tensor
 
 PLAIN = (type(None), bool, int, float, str)
 
+# The positional and the keyword arguments of a call.
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
 
 def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     """A copy of `first` with `function` of each tensor, and of what lies at the same place in `others`."""

@@ -6,16 +6,16 @@ import torch
 
 from ...basics.batching import default_batch_size
 from ...basics.notices import warn
-from .call import StockCall
-from .checks import Findings, choose_strategy
-from .conditions import with_conditions
-from .denoisers import with_step_cache
-from .kinds import model_kind
-from .lane import Replay
-from .memo import Memo
+from .checks.choice import Findings, choose_strategy
+from .checks.conditions import with_conditions
+from .checks.kinds import model_kind
+from .lanes.lane import Replay
+from .lanes.strategy import Recall, Strategy
+from .lanes.trace import Trace, trace
 from .nested import tensors
-from .strategy import Recall, Strategy
-from .trace import Trace, trace
+from .steering.memo import Memo
+from .stock.call import StockCall
+from .stock.networks import with_step_cache
 
 
 def traced(call: StockCall, findings: Findings, as_arrays: bool) -> Replay:

@@ -14,9 +14,9 @@ from ...processes.conditional import ConditionalProcess
 from ...processes.finite import FiniteWatch
 from ...processes.protocol import Noise
 from ..schedulers.noise_levels import noise_levels
-from .batch import Batch, gather
-from .lane import PreviewLane, Replay
-from .lane_pool import LanePool
+from .lanes.batch import Batch, gather
+from .lanes.lane import PreviewLane, Replay
+from .lanes.pool import LanePool
 
 
 class Placed(NamedTuple):

@@ -1,0 +1,1 @@
+"""Reading a stock pipeline: the arguments of its call, its output, and its networks."""
