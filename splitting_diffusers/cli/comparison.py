@@ -2,25 +2,22 @@
 
 Our squared error is the variance between runs. Independent sampling needs no runs: its squared error is the variance
 of one sample, which the weighted samples estimate, divided by the number of whole paths that the budget buys.
+Independent sampling with fewer steps is run, because its bias has to be measured.
 """
 
 import math
 from typing import Any
 
-import torch
-from scipy import stats
-from torch import Tensor
-
 from ..basics.checks import whole_number
 from ..metrics import MMD
-from ..samples.weighted import WeightedSamples
 from .arguments import ModelOptions
+from .errors_of_means import Bounded, RunErrors
+from .fewer_steps import best_plain_rivals
 from .loading import dry_run, is_first_process, load_pipeline
 from .report import Report
 
 _TITLES = {"mmd": "MMD", "mean": "mean output"}
 _DEFAULT_PATHS, _LEAST_PATHS = 32, 4
-_KEPT_SAMPLES = 16
 
 
 def run_compare(
@@ -35,70 +32,54 @@ def run_compare(
     if pipe.allocation is None and pilot_budget is not None:
         pipe.fit(pilot_budget, objective="mmd", **keywords)
     pilot_nfe = 0 if pipe.allocation is None else pipe.allocation.settings.get("pilot_nfe", 0)
-    errors = {name: RunErrors() for name in _TITLES}
-    mmd = None
-    for _ in range(runs):
-        samples = pipe(budget=budget, **{"output_type": "pt"} | keywords).samples
-        mmd = mmd or MMD(samples)
-        errors["mmd"].add(samples.map(mmd.features))
-        errors["mean"].add(samples)
-    gains = {name: _gain(*each.against_independent(budget // cost), pilot_nfe) for name, each in errors.items()}
+    call: dict[str, Any] = {"output_type": "pt", **keywords}
+    first = pipe(budget=budget, **call).samples
+    statistics = {"mmd": (MMD(first).features, RunErrors()), "mean": (None, RunErrors())}
+    for run in range(runs):
+        samples = pipe(budget=budget, **call).samples if run else first
+        for features, errors in statistics.values():
+            errors.add(samples if features is None else samples.map(features))
+    if not is_first_process():
+        return None
+    paths = budget // cost
+    rivals = best_plain_rivals(pipe, call, budget, 4 * runs * paths, statistics)
+    gains = {}
+    for name, (_, errors) in statistics.items():
+        steps, ratio = rivals[name]
+        own = errors.against_independent(paths)
+        # A budget B beats independent sampling once (B − pilot) / ratio exceeds B.
+        payback = math.ceil(pilot_nfe / (1 - own.value)) if own.value < 1 else None
+        gains[name] = _gain(own) | {"payback_budget": payback, "best_plain": {"steps": steps, **_gain(ratio)}}
     charge = f"The pilot, {pilot_nfe:,} NFE, is not charged." if pilot_nfe else "Everything is charged."
     lines = [
         f"{runs} runs of {budget:,} NFE against independent sampling. {charge}",
-        *(_sentence(_TITLES[name], gain, pilot_nfe) for name, gain in gains.items()),
+        *(_lines(_TITLES[name], gain, pilot_nfe) for name, gain in gains.items()),
     ]
     data = {"budget": budget, "runs": runs, "pilot_nfe": pilot_nfe, **gains}
-    return Report("\n".join(lines), data) if is_first_process() else None
+    return Report("\n".join(lines), data)
 
 
-class RunErrors:
-    """The squared error of a run's mean, summed over the coordinates, from several independent runs."""
-
-    def __init__(self) -> None:
-        self._means: list[Tensor] = []
-        self._variances: list[float] = []
-        self._kept: list[Tensor] = []
-
-    def add(self, samples: WeightedSamples) -> None:
-        values = samples.values.reshape(len(samples), -1).double()
-        self._means.append(samples.weights @ values)
-        self._variances.append(float(samples.weights @ (values - self._means[-1]).square().sum(1)))
-        self._kept.append(values[:: -(-len(values) // _KEPT_SAMPLES)].float())
-
-    def against_independent(self, paths: int) -> tuple[float, float, float]:
-        """Our squared error over that of `paths` independent samples, and the ends of its 90% interval.
-
-        The interval is Satterthwaite's: a χ² with (runs − 1)·(tr Σ)²/tr Σ² degrees of freedom, where the samples'
-        covariance Σ stands in for that of the error.
-        """
-        kept = torch.cat(self._kept)
-        if (kept == kept[0]).all():
-            raise ValueError("All the samples are the same, so there is no error to reduce.")
-        ours = float(torch.stack(self._means).var(0).sum())
-        single = sum(self._variances) / len(self._variances) + ours
-        spectrum = torch.linalg.svdvals(kept - kept.mean(0)).double().square()
-        freedom = (len(self._means) - 1) * float(spectrum.sum() ** 2 / spectrum.square().sum())
-        ratio = ours * paths / single
-        low, high = (float(ratio * freedom / stats.chi2.ppf(level, freedom)) for level in (0.95, 0.05))
-        return ratio, low, high
-
-
-def _gain(ratio: float, low: float, high: float, pilot_nfe: int) -> dict[str, Any]:
+def _gain(ratio: Bounded) -> dict[str, Any]:
     return {
-        "error_reduction": 1 - math.sqrt(ratio),
-        "interval_90": [1 - math.sqrt(high), 1 - math.sqrt(low)],
-        "compute_factor": 1 / ratio,
-        # A budget B beats independent sampling once (B − pilot) / ratio exceeds B.
-        "payback_budget": math.ceil(pilot_nfe / (1 - ratio)) if ratio < 1 else None,
+        "error_reduction": 1 - math.sqrt(ratio.value),
+        "interval_90": [1 - math.sqrt(ratio.high), 1 - math.sqrt(ratio.low)],
+        "compute_factor": 1 / ratio.value,
     }
 
 
-def _sentence(title: str, gain: dict[str, Any], pilot_nfe: int) -> str:
-    low, high = gain["interval_90"]
-    payback = gain["payback_budget"]
-    verdict = "the pilot never pays back" if payback is None else f"the pilot pays back after {payback:,} NFE in all"
-    return (
-        f"  {title}: {gain['error_reduction']:.0%} less error (90% interval {low:.0%} to {high:.0%}), "
-        f"worth {gain['compute_factor']:.1f} times the compute{f'; {verdict}' if pilot_nfe else ''}."
-    )
+def _lines(title: str, gain: dict[str, Any], pilot_nfe: int) -> str:
+    def change(each: dict[str, Any]) -> str:
+        value, high, low = (1 - reduction for reduction in (each["error_reduction"], *each["interval_90"]))
+        return f"our error is {value:.2f} times theirs (90% interval {low:.2f} to {high:.2f})"
+
+    payback, rival = gain["payback_budget"], gain["best_plain"]
+    lines = [f"Against the same steps, {change(gain)}, which is worth {gain['compute_factor']:.1f} times the compute."]
+    if pilot_nfe:
+        lines.append("The pilot never pays back." if payback is None else f"The pilot pays back after {payback:,} NFE.")
+    if rival["steps"] is None:
+        lines.append("Fewer steps do not help plain sampling.")
+    else:
+        lines.append(f"Against their best step count, {rival['steps']}, {change(rival)}.")
+        if rival["error_reduction"] < 0:
+            lines.append("For this statistic and budget, take fewer steps. `estimate` chooses them for you.")
+    return "\n    ".join([f"  {title}:", *lines])

@@ -13,7 +13,7 @@ from PIL import Image
 from splitting_diffusers import Allocation, WeightedSamples
 from splitting_diffusers.cli.app import main, sample
 from splitting_diffusers.cli.arguments import ModelOptions, parse_budget
-from splitting_diffusers.cli.comparison import RunErrors
+from splitting_diffusers.cli.errors_of_means import Moments, RunErrors
 from splitting_diffusers.cli.loading import load_pipeline
 from splitting_diffusers.cli.messages import flags_of, one_line
 from splitting_diffusers.tree.couplings import COUPLINGS
@@ -76,6 +76,8 @@ def test_compare_gives_the_gain_its_interval_and_the_payback(run):
     gain = report["mmd"]
     assert gain["interval_90"][0] < gain["error_reduction"] < gain["interval_90"][1]
     assert gain["error_reduction"] > 0
+    assert gain["best_plain"]["steps"] in (None, 2, 4, 8)
+    assert gain["best_plain"]["error_reduction"] <= gain["error_reduction"]
     assert (gain["payback_budget"] - report["pilot_nfe"]) * gain["compute_factor"] == pytest.approx(
         gain["payback_budget"], rel=0.01
     )
@@ -92,6 +94,20 @@ def test_the_interval_of_compare_covers_a_known_gain():
         covered.update({truth: low < truth < high for truth in (2, 0.5)})
     assert covered[2] >= 170
     assert covered[0.5] < 60
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.3])
+def test_a_rival_with_fewer_steps_is_charged_its_bias(bias):
+    generator, covered = torch.Generator().manual_seed(0), Counter()
+    for _ in range(100):
+        errors, rival = RunErrors(), Moments()
+        for _ in range(8):
+            errors.add(WeightedSamples(torch.randn(32, 20, generator=generator)))
+            rival.add(bias + torch.randn(32, 20, generator=generator))
+        _, low, high = errors.against_biased(rival, 128)
+        covered.update({each: low < (1 / 32) / (each**2 + 1 / 128) < high for each in (0.0, 0.3)})
+    assert covered[bias] >= 85
+    assert covered[0.3 - bias] == 0
 
 
 def test_default_budgets_follow_the_cost_of_a_path(run, model, tmp_path):
