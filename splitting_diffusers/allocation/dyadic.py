@@ -29,7 +29,7 @@ def best_doublings(variance: np.ndarray, costs: np.ndarray, most_cost: float) ->
     while True:
         allowed = (np.append(profile[1:], np.inf) > profile) & (costs * profile <= most_cost - costs @ profile)
         gains = np.where(allowed, density / profile**2, 0)[1:]
-        if not gains.any():
+        if not (gains > 0).any():
             return profile
         profile[1 + gains.argmax()] *= 2
 

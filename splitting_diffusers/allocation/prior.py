@@ -1,30 +1,21 @@
-"""Where to split a diffusion model's paths, judged from its noise schedule alone.
-
-Take a coordinate of the data to be normal with standard deviation s. At the noise level σ, the share of the variance
-that is still to come is σ² / (σ² + s²) for its mean, and (2/π) arctan(σ / s) for the event "below the median". We
-count the second twice, as a coupling cancels less of it. Diffusion models see data of about unit scale, whose mean
-is settled by its broad features and whose CDF by its fine ones, so s is 1 for the first and less for the second.
-"""
+"""Allocations for runs that are too small for a pilot."""
 
 import math
 
 import numpy as np
 
+from ..pilot.by_schedule import ToCome
 from ..pilot.splits import split_steps
 from ..processes.checked import CheckedProcess
 from .allocation import Allocation
 from .dyadic import best_doublings
 
-_BROAD, _FINE = 1.0, 0.4
 
-
-def schedule_prior(checked: CheckedProcess, budget: int) -> Allocation | None:
-    """One tree that suits a condition's `budget`. None if the process has no noise schedule."""
-    known = None if checked.model is None else checked.model.noise_levels
-    if known is None or not len(steps := split_steps("auto", checked)):
-        return None
-    levels, costs = np.array(known)[[0, *steps]], checked.segment_costs(steps)
-    to_come = levels**2 / (levels**2 + _BROAD**2) + 4 / np.pi * np.arctan(levels / _FINE)
+def schedule_prior(checked: CheckedProcess, guess: ToCome, budget: int) -> Allocation:
+    """One tree that suits a condition's `budget`."""
+    steps = split_steps("auto", checked)
+    # The CDF counts twice, as a coupling cancels less of its variance.
+    to_come, costs = (guess.mean + 2 * guess.cdf)[[0, *steps]], checked.segment_costs(steps)
     roots = _fewest_roots(budget / checked.path_cost, checked.dimension)
     return Allocation(
         num_steps=checked.num_steps,

@@ -13,6 +13,7 @@ from ..allocation.planning import plan_for_budget, plan_for_leaves
 from ..allocation.prior import no_splits, schedule_prior
 from ..basics.fingerprints import digest
 from ..pilot.base import Pilot
+from ..pilot.by_schedule import guess_from_schedule
 from ..pilot.full import MIN_PATHS, FullPilot, PilotSettings, pilot_conditions
 from ..pilot.small import SmallPilot
 from ..processes.checked import CheckedProcess
@@ -155,11 +156,10 @@ def _splits(checked: CheckedProcess, request: Request, amount: int, coupling: st
         pilot = _full_pilot(checked, request, amount, coupling, grouping)
         return Splits(f"learned by the pilot that the options ask for, of {pilot.total_cost:,} NFE", pilot=pilot)
     # The schedule tells nothing of features, which may be settled early. Plain opposite pairs make up for no waste.
-    prior = None
-    if request.features is None and coupling != "antithetic":
-        prior = schedule_prior(checked, amount)
+    guess = guess_from_schedule(checked) if request.features is None and coupling != "antithetic" else None
+    prior = None if guess is None else schedule_prior(checked, guess, amount)
     pays_back = request.budget // checked.path_cost >= _PATHS_FOR_PILOT
-    if pays_back and (small := SmallPilot.within(checked, amount, grouping, _COUPLED_PILOT_DISCOUNT)):
+    if pays_back and (small := SmallPilot.within(checked, amount, grouping, _COUPLED_PILOT_DISCOUNT, guess)):
         return Splits(f"learned by a small pilot, of {small.total_cost:,} NFE", prior, small)
     if prior is not None:
         return Splits("by the noise schedule, as a pilot would not pay back at this size", prior)
