@@ -22,6 +22,8 @@ from .workers import Workers
 
 _FILE = "guide.safetensors"
 _WITNESSES = 8
+# What another device's rounding may do to a score.
+_TOLERANCE = 1e-2
 
 
 class _Record(NamedTuple):
@@ -59,8 +61,7 @@ def learn_guide(grower: Grower, tail: Tail, scouts: Scouts, grouping: Grouping, 
         grower.spend(scouts.paths * grower.checked.path_cost // workers.count)
     if stored is not None or workers.count > 1:
         again = heights(tail, learned.samples.to(grower.checked.device), grower.request.max_batch_size)
-        like = torch.from_numpy(again).to(learned.heights.dtype)
-        if any(workers.gather([not nearly_equal(learned.heights, like)])):
+        if any(workers.gather([not nearly_equal(learned.heights, torch.from_numpy(again), _TOLERANCE)])):
             other = "another process" if stored is None else f"the run in {grower.request.output_dir}"
             raise ValueError(f"This call has other settings (score) than {other}.")
     return learned.guide
@@ -90,7 +91,7 @@ def _fit(scouts: Scouts, records: list[_Record]) -> _Learned:
     finals = np.concatenate([record.finals for record in records])
     guide = fit_guide(scouts.looks, np.concatenate([record.clues for record in records]), finals, conditions)
     samples = records[0].witnesses
-    # A score is no more exact than the samples that it reads, and `nearly_equal` goes by the dtype.
+    # A score is no more exact than the samples that it reads, and `nearly_equal` allows for the dtype.
     dtype = torch.bfloat16 if samples.element_size() == 2 else torch.float32
     return _Learned(guide, samples, torch.from_numpy(finals[: len(samples)]).to(dtype))
 
