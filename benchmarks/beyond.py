@@ -25,12 +25,11 @@ SAVED_PILOT = 10_000
 
 def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
     draw = partial(sample, case.process, case.budget)
-    ranked = "sorted" if case.process.shape == (2,) else "balanced"
     methods: dict[str, Callable[..., WeightedSamples]] = {
         "independent": partial(draw, split=False),
         "default": draw,
         "splitting": partial(draw, coupling="independent"),
-        "coupling": partial(draw, split=False, coupling=ranked),
+        "coupling": partial(draw, split=False, coupling="balanced"),
         "antithetic": partial(draw, split=False, coupling="antithetic"),
         "sobol": partial(sobol_paths, case.process, case.budget),
         "sobol-rotated": partial(sobol_paths, case.process, case.budget, rotate=True),

@@ -137,7 +137,7 @@ def _coupling(checked: CheckedProcess, request: Request) -> str:
         return request.coupling
     if not request.split or (request.budget is None and request.allocation is None):
         return "independent"
-    return "sorted" if checked.dimension <= 2 else "balanced"
+    return "sorted" if checked.dimension == 1 else "balanced"
 
 
 def _wants_full_pilot(checked: CheckedProcess, request: Request) -> bool:

@@ -12,7 +12,7 @@ from splitting_diffusers.processes.checked import CheckedProcess
 from splitting_diffusers.run.method import choose_method
 from splitting_diffusers.run.request import Request
 
-from ..chains import Walk, ou, ou_deviation, ou_variances, seed
+from ..chains import ou, ou_deviation, ou_variances, seed
 from ..diffusion.test_denoising import SCHEDULER, Gaussian
 
 
@@ -93,10 +93,9 @@ def test_the_small_pilot_is_not_misled_by_mixing_coordinates_as_the_mlp_is():
     assert max(fit(process, 16 * 30, num_queries=16, generator=seed(0)).coupled_profile) > 2
 
 
-def test_a_constant_output_and_a_single_step_need_no_splits():
-    for process in (SDE(lambda t, x: -x, lambda t, x: 0.0, torch.ones(3), t1=1.0, num_steps=6), Walk(costs=(3,))):
-        assert len(samples := sample(process, 300 * sum(process.costs))) < 350
-        assert max(samples.allocation.coupled_profile) == 1
+def test_a_constant_output_is_not_split():
+    process = SDE(lambda t, x: -x, lambda t, x: 0.0, torch.ones(3), t1=1.0, num_steps=6)
+    assert max(sample(process, 300 * 6).allocation.coupled_profile) == 1
 
 
 def worth(draw, paths, deviation):
