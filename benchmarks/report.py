@@ -78,22 +78,22 @@ def _cell_order(cell: str) -> tuple[int, str]:
 
 
 def headline() -> str:
-    rows = []
+    from .small import stored_worth
+
+    digits, small = "Bundled digits, 15 steps of SDE-DPM++", Store("small-models")
+    rows = [
+        [
+            "Bundled digits, 16 paths of 15 steps",
+            title,
+            plain(stored_worth(small, f"{digits}/16/default", name), unit="×"),
+        ]
+        for name, title in (("mean", "mean image"), ("spread", "spread per pixel"), ("cdf", "CDF per pixel"))
+    ]
+    for metric, title in (("mmd", "MMD"), ("mean", "mean image"), ("spread", "spread per pixel")):
+        rows.append(["Bundled digits, 50k NFE", title, compute_factor(Store("beyond-digits"), "default", metric)])
     for name in ("ou", "ou-1m", "langevin", "edm"):
-        store = Store(f"beyond-{name}")
-        gain = store.reduction("default", "ks").percent()
-        rows.append([f"{CASES[name].title}, KS", "charged", gain, compute_factor(store, "default", "sampling")])
-    store = Store("beyond-digits")
-    for cell, metric, title in [
-        ("default", "mmd", "MMD"),
-        ("default", "mean", "mean image"),
-        ("default", "spread", "spread per pixel"),
-        ("saved-mmd", "mmd", 'MMD, saved `"mmd"` allocation'),
-    ]:
-        pilot = "charged" if cell == "default" else "not charged"
-        gain = store.reduction(cell, metric).percent()
-        rows.append([f"Bundled digits, 50k, {title}", pilot, gain, compute_factor(store, cell, metric)])
-    return table(["Case, budget, error", "Pilot", "Less error (%)", "Worth in compute"], rows)
+        rows.append([f"{CASES[name].title} NFE", "KS", compute_factor(Store(f"beyond-{name}"), "default", "sampling")])
+    return table(["Case and budget", "Error of", "Worth"], rows)
 
 
 def rivals(name: str, metrics: dict[str, str], sampling: str) -> str:

@@ -2,7 +2,7 @@
 
     python -m benchmarks.small models     # the bundled digits and the 2-D neural model, beside their rivals
     python -m benchmarks.small cases      # the cases of docs/benchmarks.md
-    python -m benchmarks.small family --draw 1
+    python -m benchmarks.small family --draw 2
     python -m benchmarks.small report
 
 Worth is the squared error of independent paths over a method's, at equal NFE. Every method is unbiased, so its squared
@@ -157,7 +157,7 @@ def run_sweep(name: str, processes: Iterator[tuple[str, Process]], args: argpars
         measure(store, title, of_process(process), cells, 1000 if dimension > 100 else 4000)
 
 
-def _interval(store: Store, cell: str, name: str) -> Interval:
+def stored_worth(store: Store, cell: str, name: str) -> Interval:
     value, relative = store.cells[cell][0][name]
     return Interval(value, value * relative)
 
@@ -171,7 +171,7 @@ def models_table() -> str:
     store, rows = Store("small-models"), []
     for cell, (block,) in store.cells.items():
         title, paths, method = cell.rsplit("/", 2)
-        worths = [_text(_interval(store, cell, name)) if name in block else "" for name in (*STATISTICS, "shares")]
+        worths = [_text(stored_worth(store, cell, name)) if name in block else "" for name in (*STATISTICS, "shares")]
         rows.append([title, paths, TITLES[method], block["runs"], *worths])
     return table(["Case", "Paths", "Method", "Runs", *STATISTICS.values(), "Class shares"], rows)
 
@@ -181,9 +181,11 @@ def sweep_table(name: str) -> str:
     for paths in SIZES:
         cells = [cell for cell in store.cells if cell.endswith(f"/{paths}/default")]
         for statistic, title in STATISTICS.items():
-            ours = [_interval(store, cell, statistic) for cell in cells]
+            ours = [stored_worth(store, cell, statistic) for cell in cells]
             alone = [cell.replace("/default", "/coupling") for cell in cells]
-            rivals = [(a, _interval(store, b, statistic)) for a, b in zip(ours, alone, strict=True) if b in store.cells]
+            rivals = [
+                (a, stored_worth(store, b, statistic)) for a, b in zip(ours, alone, strict=True) if b in store.cells
+            ]
             behind = sum(b.value < 100 and b.value - a.value > math.hypot(a.half, b.half) for a, b in rivals)
             median = np.median([each.value for each in ours])
             middle = "over 100" if median > 100 else f"{median:.1f}"
@@ -195,7 +197,7 @@ def sweep_table(name: str) -> str:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=["models", "cases", "family", "report"])
-    parser.add_argument("--draw", type=int, default=1, help="which random family; the defaults were developed on 0")
+    parser.add_argument("--draw", type=int, default=2, help="which random family; the defaults have seen 0 and 1")
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, choices=SIZES)
     parser.add_argument("--methods", nargs="+", default=["default", "coupling"], choices=list(METHODS))
     parser.add_argument("--results", type=Path, default=RESULTS)

@@ -109,7 +109,7 @@ class SplittingPipeline(PipelineWithAllocation):
         samples = self._start(route, request, keep=True).collect(self._make_bar)
         parts = samples if isinstance(samples, list) else [samples]
         if request.features is None:
-            fields = route.fields(parts[0].values if len(parts) == 1 else torch.cat([part.values for part in parts]))
+            fields = route.fields(torch.cat([part.values for part in parts]))
         else:
             fields = {route.dry_run().field: None}
         chose_for_several = len(parts) > 1 and request.allocation is None and samples.allocation is not None

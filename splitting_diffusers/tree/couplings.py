@@ -64,14 +64,16 @@ def array_rqmc(keys: Tensor, width: int, streams: Streams, padding: Padding | No
 def stratified(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """A Latin hypercube: in each coordinate, the particles share out equally likely slices of the normal law.
 
-    Slice k of n gives Φ⁻¹((k + U) / n), for a uniform U.
-    Each coordinate holds ξ and −ξ, but no particle is another's opposite, which an even function would duplicate.
+    Slice k of n gives Φ⁻¹((k + U_k) / n), for independent uniform U_k. No draw is another's opposite, which an even
+    function would duplicate, so no function of the start does worse than under n − 1 independent draws.
     """
     draws = _room(keys, keys.shape[1], width)
     for stream, rows, count in zip(streams, draws, _sizes(keys, padding), strict=True):
-        slices = np.arange((count + 1) // 2)[:, None]
-        lower = ndtri((slices + (stream.integers(2**_BITS, size=(len(slices), width)) + 0.5) / 2**_BITS) / count)
-        stream.permuted(np.concatenate([lower, -lower])[:count].astype(draws.dtype), axis=0, out=rows[:count])
+        # The upper half is mirrored from the lower, where floats are fine enough for the far tail.
+        slices = np.arange(count)[:, None]
+        within = (stream.integers(2**_BITS, size=(count, width)) + 0.5) / 2**_BITS
+        lower = ndtri((np.minimum(slices, count - 1 - slices) + within) / count)
+        stream.permuted(np.where(2 * slices < count, lower, -lower).astype(draws.dtype), axis=0, out=rows[:count])
         rows[count:] = 0
     return _to_device(draws, keys)
 

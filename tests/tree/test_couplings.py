@@ -89,6 +89,15 @@ def test_a_stratified_start_helps_an_even_function_that_opposite_starts_duplicat
     assert low < errors.mean() < high
 
 
+def test_the_stratified_start_does_not_double_a_heavy_even_tail_as_a_mirrored_one_would():
+    keys, streams = torch.zeros(1, 8, 200_000), [np.random.default_rng(0)]
+    draws = couplings.stratified(keys, 200_000, streams)[0].double()
+    mirrored = draws.sort(0).values[:4]
+    # The fourth power of a normal has mean 3 and variance 96.
+    errors = [float((each.pow(4).mean(0) - 3).square().mean()) * 8 / 96 for each in (draws, mirrored)]
+    assert errors[0] < 1 < errors[1]
+
+
 def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
     keys = torch.randn(1, 7, 3, generator=seed(0))
     ranked = couplings.sorted_pairs(keys, 3, [np.random.default_rng(0)]).gather(1, keys.argsort(1))[0]
