@@ -1,5 +1,6 @@
 """Pipelines that users write: each is split exactly, or refused with the reason, and is left as it was."""
 
+import copy
 import random
 import threading
 
@@ -153,6 +154,16 @@ class NeedsGradients(Loop):
         return output.detach() + 0.1 * torch.autograd.grad(output.square().sum(), x)[0]
 
 
+class StepsACopy(Loop):
+    def begin(self, x, memory):
+        assert type(self.scheduler) == DDPMScheduler  # noqa: E721
+        memory["other"] = copy.copy(self.scheduler)
+        vars(self.scheduler).update(copy.deepcopy(vars(self.scheduler)))
+
+    def correct(self, x, memory):
+        return memory["other"].step(0.1 * x, self.scheduler.timesteps[-2], x).prev_sample
+
+
 class UsesAutocast(Loop):
     def predict(self, x, t, memory):
         with torch.autocast("cpu", torch.bfloat16):
@@ -206,6 +217,7 @@ def no_thread_survives():
         (Rewires, Network, False, True),
         (GuidesByGradient, Network, False, True),
         (NeedsGradients, Network, False, True),
+        (StepsACopy, Network, False, True),
         (UsesAutocast, Network, False, True),
     ],
 )

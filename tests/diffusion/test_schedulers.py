@@ -138,3 +138,12 @@ def test_a_brownian_scheduler_leaves_the_global_random_state_alone():
 
 def test_custom_timesteps_reach_the_scheduler(pipe):
     assert pipe(2, timesteps=[999, 500, 10]).nfe == 6
+
+
+def test_stochastic_lets_a_deterministic_sampler_split(tmp_path):
+    pipe, _ = pipeline("UniPCMultistepScheduler")
+    call = {"budget": 40 * STEPS, "num_inference_steps": STEPS, "output_type": "latent", "output_dir": tmp_path}
+    images = pipe(allocation=TREE, stochastic=True, generator=seed(0), **call).images
+    assert len(images.unique(dim=0)) == len(images) > 40
+    with pytest.raises(ValueError, match=r"other settings \(scheduler_options"):
+        pipe(allocation=TREE, stochastic=0.5, **call)

@@ -61,6 +61,7 @@ def test_stochastic_sampling_fails_that_check_and_its_twin_passes():
     assert not has_the_law(sampled(scheduler, 250)[1])
     assert has_the_law(sampled(random_twin(scheduler, True), 250)[1])
     assert scheduler.config.stochastic_sampling
+    assert type(random_twin(scheduler, True)) == type(scheduler)  # noqa: E721
 
 
 @pytest.mark.parametrize("name", ["PNDMScheduler", "LMSDiscreteScheduler"])

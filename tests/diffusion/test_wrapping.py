@@ -205,3 +205,25 @@ def test_offloading_and_half_precision(tmp_path):
     pipe.enable_model_cpu_offload(device="cpu")
     assert torch.equal(pipe("a", generator=seed(0), **call).images, expected)
     assert (expected.dtype, max(rows)) == (torch.bfloat16, 12)
+
+
+def test_an_image_pipeline_without_an_image_samples_from_the_prompt():
+    stock = FAMILIES["image_to_image"]()[0]
+    expected = quiet(diffusers.StableDiffusionPipeline(**stock.components))("a", generator=seed(0), **STEPS).images
+    with pytest.warns(UserWarning, match="got no `image`"):
+        assert same(wrapped("image_to_image")(1, seed(0), 4, prompt="a").images, expected)
+
+
+class Renamed(diffusers.DDPMPipeline):
+    pass
+
+
+def test_a_saved_subclass_needs_its_class(pipe, tmp_path):
+    ours = SplittingPipeline.from_pipe(quiet(Renamed(**pipe.components)))
+    assert same(*(each(2, seed(0), 4, height=8).images for each in (ours, pipe)))
+    ours.allocation = TREE
+    ours.save_pretrained(tmp_path)
+    loaded = SplittingPipeline.from_pretrained(tmp_path, pipeline_class=Renamed)
+    assert (loaded.stock_class, loaded.allocation) == (Renamed, TREE)
+    with pytest.warns(UserWarning, match="Renamed is no class of diffusers"):
+        assert SplittingPipeline.from_pretrained(tmp_path).stock_class is None

@@ -15,6 +15,7 @@ from ...basics.checks import real_number
 from ...basics.notices import warn
 from .catalogue import is_a, is_always_random, random_with
 from .levels import Level, level_reader
+from .lookalike import lookalike
 
 
 def strength_of(stochastic: bool | float) -> float:
@@ -39,7 +40,7 @@ def random_twin(scheduler: Any, stochastic: bool | float, generator: Any = None)
             "DDIMScheduler or FlowMatchEulerDiscreteScheduler, or one that is random itself."
         )
     twin = copy.deepcopy(scheduler)
-    if not isinstance(twin, _Twin):
+    if "twin_strength" not in vars(twin):
         twin.__class__ = _twin_class(scheduler.__class__)
     if twin.config.get("stochastic_sampling"):
         # That setting replaces all of the noise at each step, which shrinks the law however many steps there are.
@@ -72,13 +73,6 @@ def renoised(start: Tensor, end: Tensor, before: Level, after: Level, strength: 
     return torch.lerp(signal, end, math.sqrt(1 - fresh**2)) + fresh * after.noise * noise
 
 
-class _Twin:
-    """Goes before a scheduler's class among the bases of its twin."""
-
-    twin_strength: float
-    twin_generator: Any
-
-
 @cache
 def _twin_class(base: Any) -> type:
     signature = inspect.signature(base.step)
@@ -88,11 +82,11 @@ def _twin_class(base: Any) -> type:
         generator = kwargs.get("generator") if takes_generator else kwargs.pop("generator", None)
         return _random_step(self, base.step, signature.bind(self, *args, **kwargs), generator or self.twin_generator)
 
-    # Pipelines read the signature to learn what they may pass, and the class's name to learn its kind.
+    # Pipelines read the signature to learn what they may pass.
     added = [] if takes_generator else [inspect.Parameter("generator", inspect.Parameter.KEYWORD_ONLY, default=None)]
     parameters = sorted([*signature.parameters.values(), *added], key=lambda parameter: parameter.kind)
     vars(step)["__signature__"] = signature.replace(parameters=parameters)
-    return type(base.__name__, (_Twin, base), {"step": step, "__module__": base.__module__})
+    return lookalike(base, step)
 
 
 def _random_step(twin: Any, step: Callable[..., Any], call: inspect.BoundArguments, generator: Any) -> Any:

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ....basics.notices import warn
 from ....run.request import Request
 from ...replay.stock.call import parameters_of
-from ..loading.stock_classes import REPLACEABLE, STABLE_DIFFUSION, author_of_call
+from ..loading.stock_classes import NEED_AN_IMAGE, REPLACEABLE, STABLE_DIFFUSION, author_of_call
 from ..loading.unet_pipeline import UNetPipeline
 from ..wrapped.plain_arguments import list_lengths
 from .call_arguments import process_keywords
@@ -16,12 +17,15 @@ ANY_PIPELINES = {"num_inference_steps", "output_type", "max_batch_size", "stocha
 
 def needs_our_loop(pipe: UNetPipeline, arguments: Mapping[str, Any], request: Request, is_plain: bool) -> bool:
     author = author_of_call(pipe.stock_class)
+    given = {name for name, value in arguments.items() if value is not None and value is not False} - ANY_PIPELINES
+    if author in NEED_AN_IMAGE and given & {"prompt", "prompt_embeds"} and not given & {"image", "mask_image"}:
+        warn(f"{author} got no `image`, so it samples from the prompt alone.")
+        return True
     if author not in REPLACEABLE:
         return False
-    given = {name for name, value in arguments.items() if value is not None and value is not False} - ANY_PIPELINES
     stock_lacks = (
         given - parameters_of(pipe, pipe.stock_class.__call__).keys(),
-        arguments.get("output_type") == "latent" and author in ("LDMTextToImagePipeline", "ConsistencyModelPipeline"),
+        arguments.get("output_type") == "latent" and author not in (STABLE_DIFFUSION, "LatentConsistencyModelPipeline"),
         author == STABLE_DIFFUSION and len(given & {"height", "width"}) == 1,
         is_plain and (request.max_batch_size is not None or _needs_repeating(arguments, request.batch_size)),
     )

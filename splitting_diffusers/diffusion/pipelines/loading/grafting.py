@@ -7,7 +7,7 @@ from typing import Any
 
 from diffusers import DiffusionPipeline
 
-from .stock_classes import REPLACEABLE, author_of_call
+from .stock_classes import NEED_AN_IMAGE, REPLACEABLE, author_of_call
 from .unet_pipeline import OPTIONAL_PARTS, UNetPipeline
 
 _DESCRIBES_PARTS = ("__init__", "_optional_components", "model_cpu_offload_seq", "_exclude_from_cpu_offload")
@@ -54,7 +54,7 @@ def _grafted_class(own_class: Any, stock_class: Any) -> Any:
 
     members = {name: getattr(stock_class, name) for name in _DESCRIBES_PARTS}
     members |= {"stock_class": stock_class, "__reduce_ex__": reduce, "__module__": own_class.__module__}
-    if author_of_call(stock_class) in REPLACEABLE:
+    if author_of_call(stock_class) in (*REPLACEABLE, *NEED_AN_IMAGE):
         members |= dict.fromkeys(OPTIONAL_PARTS)
     # It has the stock name, which diffusers saves as the class to load and reads to tell kinds of pipeline apart.
     return type(stock_class.__name__, (own_class, stock_class), members)

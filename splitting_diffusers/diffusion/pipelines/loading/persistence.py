@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any, Self
 
@@ -58,7 +59,10 @@ class PipelineWithAllocation(UNetPipeline):
             found = Allocation.from_pretrained(allocation, **options | {"revision": allocation_revision})
         else:
             found = allocation or None
-        index = cls.load_config(name, **options)
+        with warnings.catch_warnings():
+            # `load_config` passes the Hub's client an argument that it has dropped.
+            warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")
+            index = cls.load_config(name, **options)
         if pipeline_class is not None or kwargs.get("custom_pipeline") or _has_own_call(index.get("_class_name")):
             pipe = cls.from_pipe((pipeline_class or DiffusionPipeline).from_pretrained(name, **kwargs))
         else:

@@ -8,11 +8,13 @@ from .unet_pipeline import CHECKER_PARTS, OPTIONAL_PARTS, UNetPipeline
 STABLE_DIFFUSION = "StableDiffusionPipeline"
 # These are a bare loop around a UNet. Ours does the same, and needs no checks.
 BARE = ("DDPMPipeline", "DDIMPipeline", "PNDMPipeline", "LDMPipeline")
-# These run their own call, but ours can stand in when it is given options that theirs lacks, such as `fast`.
+# For a class with the call of one of these, ours stands in when it is given an option that theirs lacks, like `fast`.
 REPLACEABLE = (
     *(STABLE_DIFFUSION, "LDMTextToImagePipeline", "LatentConsistencyModelPipeline"),
-    *("ConsistencyModelPipeline", "DanceDiffusionPipeline"),
+    *("ConsistencyModelPipeline", "DanceDiffusionPipeline", *BARE),
 )
+# Ours stands in for these when they are given no image.
+NEED_AN_IMAGE = ("StableDiffusionImg2ImgPipeline", "StableDiffusionInpaintPipeline")
 # These stock pipelines replace whatever scheduler they are given.
 _FORCED_SCHEDULERS = {"DDIMPipeline": "DDIMScheduler", "PNDMPipeline": "PNDMScheduler"}
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..nested import Arguments, cloned, map_tensors
 from ..steering.made_up import differentiable, filled
 from ..steering.memo import Memo
+from ..steering.private_copy import unhooked
 from ..steering.steered_call import SteeredCall
 from ..steering.step_call import clean_sample, sample_in
 from ..stock.call import StockCall
@@ -136,7 +137,7 @@ class Lane(SteeredCall):
         clean = clean_sample(scheduler, arguments)
         if len(clean) % len(self.batch):
             raise self._strayed("steps another number of samples")
-        attributes = {name: value for name, value in vars(scheduler).items() if name != "step"}
+        attributes = vars(unhooked(scheduler))
         snapshot = None if self._logs else Snapshot(cloned(arguments), cloned(attributes), clean.shape)
         return self.replay.strategy.layout.split(clean, len(self.batch)), snapshot
 

@@ -4,14 +4,14 @@ import copy
 import functools
 import types
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from diffusers import DiffusionPipeline
 from torch import Tensor, nn
 
+from ...schedulers.lookalike import lookalike
 from ..nested import Arguments, is_scheduler
 
 # Gets the network's name, the function that would run it, and the arguments. It returns what the pipeline gets.
@@ -23,6 +23,7 @@ _METHODS = ("encode", "decode", "generate")
 _RETURN_SELF = ("to", "cpu", "cuda", "float", "half", "eval", "train", "requires_grad_")
 _SHARED_LIBRARIES = ("transformers", "tokenizers", "accelerate", "torch", "logging", "threading", "PIL")
 _DEPTH = 4
+_REPORT = "_report_step"
 
 
 class StandIn:
@@ -62,25 +63,17 @@ class StandIn:
         return self._stands_for[1][key]
 
 
-@contextmanager
-def private_copy(pipe: Any, device: torch.device, on_network: OnNetwork, on_step: OnStep) -> Iterator[Any]:
+def private_copy(pipe: Any, device: torch.device, on_network: OnNetwork, on_step: OnStep) -> Any:
     """Whatever a call of the copy stores on the pipeline, its schedulers or its helpers stays in the copy."""
-    copier = _Copier(on_network, on_step)
-    try:
-        own = copier.copy("", pipe, 0)
-        object.__setattr__(own, "__class__", _on_device(pipe.__class__, device))
-        yield own
-    finally:
-        # These refer to themselves, and would hold their tensors until the next collection of garbage.
-        for scheduler in copier.schedulers:
-            vars(scheduler).clear()
+    own = _Copier(on_network, on_step).copy("", pipe, 0)
+    object.__setattr__(own, "__class__", _on_device(pipe.__class__, device))
+    return own
 
 
 class _Copier:
     def __init__(self, on_network: OnNetwork, on_step: OnStep) -> None:
         self._on_network, self._on_step = on_network, on_step
         self._copies: dict[int, Any] = {}
-        self.schedulers: list[Any] = []
 
     def copy(self, name: str, value: Any, depth: int) -> Any:
         if id(value) not in self._copies:
@@ -93,8 +86,7 @@ class _Copier:
         if isinstance(value, nn.Module):
             return StandIn(name, value, self._on_network)
         if is_scheduler(value):
-            self.schedulers.append(_reporting(value, self._on_step))
-            return self.schedulers[-1]
+            return _reporting(value, self._on_step)
         if isinstance(value, Tensor):
             return value.clone()
         if depth > _DEPTH:
@@ -122,7 +114,8 @@ class _Copier:
 def unhooked(scheduler: Any) -> Any:
     """A shallow copy of a private copy's scheduler, whose `step` reports to nobody."""
     plain = copy.copy(scheduler)
-    del vars(plain)["step"]
+    plain.__class__ = type(scheduler).__bases__[0]
+    del vars(plain)[_REPORT]
     return plain
 
 
@@ -135,15 +128,20 @@ def _on_device(pipeline_class: Any, device: torch.device) -> type:
 
 def _reporting(scheduler: Any, on_step: OnStep) -> Any:
     own = copy.deepcopy(scheduler)
-    patched = vars(own).get("step")
-
-    @functools.wraps(type(own).step)
-    def step(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return on_step(self, patched or types.MethodType(type(self).step, self), (args, kwargs))
-
-    # On the instance, since some pipelines test their scheduler's exact class. A deep copy rebinds it.
-    own.step = types.MethodType(step, own)
+    patched, inherited = vars(own).pop("step", None), type(own).step
+    own.__class__ = _reporting_class(own.__class__)
+    # A plain function, so that any copy which the pipeline makes of the scheduler reports too.
+    vars(own)[_REPORT] = lambda self, arguments: on_step(self, patched or types.MethodType(inherited, self), arguments)
     return own
+
+
+@functools.cache
+def _reporting_class(base: Any) -> type:
+    @functools.wraps(base.step)
+    def step(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return vars(self)[_REPORT](self, (args, kwargs))
+
+    return lookalike(base, step)
 
 
 def _is_helper(value: Any) -> bool:

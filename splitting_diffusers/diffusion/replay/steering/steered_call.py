@@ -80,13 +80,13 @@ class SteeredCall(ABC):
         return function(*args, **kwargs)
 
     def _run(self) -> Any:
-        with private_copy(self.call.pipe, self.call.device, self.network, self.step) as pipe:
-            arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
-            if "generator" in self.call.parameters:
-                arguments["generator"] = self._generator
-            with torch.set_grad_enabled(self.call.needs_grad), SuppliedDraws(self.draw, self._generator):
-                output = self.call.function(pipe, **arguments)
-            self._check_not_interrupted(pipe)
+        pipe = private_copy(self.call.pipe, self.call.device, self.network, self.step)
+        arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
+        if "generator" in self.call.parameters:
+            arguments["generator"] = self._generator
+        with torch.set_grad_enabled(self.call.needs_grad), SuppliedDraws(self.draw, self._generator):
+            output = self.call.function(pipe, **arguments)
+        self._check_not_interrupted(pipe)
         return output
 
     def _own(self, pipe: Any, name: str, value: Any) -> Any:
