@@ -103,7 +103,7 @@ def test_a_deterministic_sampler_warns_spends_no_pilot_and_couples_its_start():
     with pytest.warns(UserWarning, match=r"DDIMScheduler adds no noise.*eta=1\.0") as caught:
         out = pipe(budget=64 * STEPS, num_inference_steps=STEPS, output_type="latent", generator=seed(0))
     assert (len(out.images), out.allocation, caught[0].filename) == (64, None, __file__)
-    assert float(out.samples.mean().stderr.max()) < 0.1 * schedulers.DEVIATION / math.sqrt(64)
+    assert float((out.samples.mean().value - schedulers.MEAN).abs().max()) < 0.1 * schedulers.DEVIATION / math.sqrt(64)
     with pytest.raises(ValueError, match="same sample every time"):
         pipe(budget=500, num_inference_steps=STEPS, latents=torch.zeros(1, 1, 2, 2))
 

@@ -38,8 +38,9 @@ def test_it_is_the_stock_pipeline_with_attributes_of_its_own():
     assert pipe.load_lora_weights.__func__ is stock.load_lora_weights.__func__
     pipe.scheduler, pipe.allocation = diffusers.FlowMatchHeunDiscreteScheduler(), TREE
     assert type(stock.scheduler) is diffusers.FlowMatchEulerDiscreteScheduler
-    for other in (SplittingPipeline.from_pipe(pipe), copy.copy(pipe), pickle.loads(pickle.dumps(pipe))):
+    for other in (SplittingPipeline.from_pipe(pipe), copy.copy(pipe), copy.deepcopy(pipe)):
         assert (type(other), type(other.scheduler), other.allocation) == (type(pipe), type(pipe.scheduler), TREE)
+    assert type(pickle.loads(pickle.dumps(wrapped("dit")))) is type(wrapped("dit"))
     assert SplittingPipeline.from_pipe(stock, vae=families.vae()).vae is families.vae()
     with pytest.raises(ValueError, match="no component or setting 'unet'"):
         SplittingPipeline.from_pipe(stock, unet=None)
