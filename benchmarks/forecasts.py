@@ -146,7 +146,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="the worth on every sixth date, printed and not stored")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="for --quick")
-    parser.add_argument("--runs", type=int, default=4)
+    parser.add_argument("--runs", type=int, default=8)
     arguments = parser.parse_args(argv)
     histories, reference = held_out().histories, cached_reference()
     if arguments.quick:

@@ -1,0 +1,228 @@
+"""The worth of `focus=` for rare events, its bias against closed forms and brute force, and its intervals' coverage.
+
+`python -m benchmarks.tails [case ...]` measures what is missing, and writes the tables of docs/rare-events.md.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from diffusers import DDPMScheduler
+from scipy import stats
+from torch import Tensor
+
+from examples import forecaster
+from splitting_diffusers import (
+    SDE,
+    Denoising,
+    SplittingPipeline,
+    Tail,
+    WeightedSamples,
+    demo_digit_classifier,
+    demo_model_path,
+    sample,
+)
+
+from .cases import CASES
+from .models import cached
+from .results import Block, Store, seeded
+from .rivals import sobol_paths
+
+DOC = Path(__file__).parents[1] / "docs/rare-events.md"
+BRUTE_BLOCKS, BRUTE_PATHS, DIGIT_STEPS = 24, 1000, 50
+HESTON_LEVEL, HESTON_PATHS, HESTON_RUNS = 0.001, 5000, 60
+
+Run = Callable[..., WeightedSamples]
+
+_classifier, _network = cache(demo_digit_classifier), cache(forecaster.load_network)
+
+
+@dataclass(frozen=True)
+class Event:
+    """`run(paths, **options)` spends the budget of `paths` whole paths. `exact` is the probability, if it is known."""
+
+    title: str
+    run: Run
+    score: Callable[[Tensor], Tensor]
+    level: float
+    paths: int
+    runs: int
+    exact: float | None = None
+
+
+@cache
+def _pipe() -> SplittingPipeline:
+    pipe = SplittingPipeline.from_pretrained(demo_model_path())
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
+def _digits(paths: int, **options: Any) -> WeightedSamples:
+    return _pipe()(budget=paths * DIGIT_STEPS, num_inference_steps=DIGIT_STEPS, output_type="pt", **options).samples
+
+
+def _brightness(images: Tensor) -> Tensor:
+    return images.mean((1, 2, 3))
+
+
+def _log_odds_of_five(images: Tensor) -> Tensor:
+    logs = _classifier()(images).double().clamp(min=1e-38).log()
+    return logs[:, 5] - logs[:, torch.arange(10) != 5].logsumexp(1)
+
+
+def _of(process: Any) -> Run:
+    return lambda paths, **options: sample(process, paths * sum(process.costs), **options)
+
+
+def _total(x: Tensor) -> Tensor:
+    return x.flatten(1).sum(1)
+
+
+def _gaussian(title: str, process: Any, variance: float, probability: float, paths: int, runs: int) -> Event:
+    level = math.sqrt(variance) * stats.norm.isf(probability)
+    return Event(title, _of(process), _total, level, paths, runs, probability)
+
+
+def _linear(probability: float, paths: int, runs: int) -> Event:
+    process = SDE(lambda t, x: -x, lambda t, x: 1.0, lambda z: z, (2,), 1.0, 50)
+    variance = 0.98**100 + sum(0.98 ** (2 * k) for k in range(50)) / 50
+    return _gaussian("Linear Gaussian SDE", process, 2 * variance, probability, paths, runs)
+
+
+def _exact_denoiser(probability: float) -> Event:
+    """DDPM for the standard normal law in eight dimensions."""
+    scheduler = DDPMScheduler(clip_sample=False, timestep_spacing="trailing")
+    scheduler.set_timesteps(25)
+    table, variance = scheduler.alphas_cumprod, 1.0
+    signals = [*table[scheduler.timesteps].tolist(), 1.0]
+    for step, now in enumerate(signals[:-1]):
+        kept = now / signals[step + 1]
+        variance = kept * variance + (1 - signals[step + 1]) / (1 - now) * (1 - kept)
+    process = Denoising(lambda x, t: (1 - table[t]).sqrt() * x, scheduler, (8,), 25)
+    return _gaussian("Exact Gaussian denoiser", process, 8 * variance, probability, 2000, 100)
+
+
+def _peak(weeks: Tensor) -> Tensor:
+    return forecaster.celsius(weeks)[:, 0].amax(1)
+
+
+def _summer_week(paths: int, **options: Any) -> WeightedSamples:
+    history = forecaster.held_out().histories[180:181]
+    network, scheduler = _network(), forecaster.make_scheduler()
+    process = Denoising(network, scheduler, forecaster.SHAPE, forecaster.STEPS, {"history": history})
+    return _of(process)(paths, **options)[0]
+
+
+EVENTS = {
+    "bright": Event("Digits' brightness", _digits, _brightness, 0.331, 500, 12),
+    "brighter": Event("Digits' brightness", _digits, _brightness, 0.375, 500, 12),
+    "brightest": Event("Digits' brightness", _digits, _brightness, 0.422, 500, 20),
+    "five": Event("Digits: a classifier's log odds of a 5", _digits, _log_odds_of_five, 13.0, 500, 6),
+    "peak": Event("Forecaster: a week's highest temperature", _summer_week, _peak, 42.0, 500, 60),
+    "linear": _linear(1e-6, 5000, 500),
+    **{f"linear-{power}": _linear(10.0**-power, 5000, 60) for power in (2, 4, 9)},
+    "linear-small": _linear(1e-4, 500, 500),
+    **{f"denoiser-{power}": _exact_denoiser(10.0**-power) for power in (2, 6, 9)},
+}
+
+
+def _measure(event: Event, generator: torch.Generator) -> Block:
+    samples = event.run(event.paths, focus=Tail(event.score, above=event.level), generator=generator)
+    happened = samples.map(lambda x: event.score(x) > event.level)
+    estimate = happened.probability()
+    low, high = map(float, estimate.interval())
+    scored = samples.score_rows / samples.nfe
+    return {"p": float(estimate), "stderr": float(estimate.stderr), "low": low, "high": high, "scored": scored}
+
+
+def _brute_force(store: Store) -> None:
+    def block(number: int) -> Tensor:
+        options = {"num_inference_steps": DIGIT_STEPS, "generator": seeded("tails", "brute force", number)}
+        return _pipe()(batch_size=BRUTE_PATHS, output_type="pt", **options).samples.values
+
+    done = store.cells.setdefault("brute force", [])
+    for number in range(len(done), BRUTE_BLOCKS):
+        images = cached(f"digits-{number}", partial(block, number))
+        done.append({name: EVENTS[name].score(images).topk(12).values.tolist() for name in ("bright", "five")})
+        store.save()
+
+
+def _heston(store: Store) -> None:
+    process = CASES["heston"].process
+    budget, tail = HESTON_PATHS * sum(process.costs), Tail(lambda x: x[:, 0].exp(), quantile=HESTON_LEVEL)
+    methods = {
+        "independent": lambda generator: sample(process, budget, split=False, generator=generator),
+        "sobol": lambda generator: sobol_paths(process, budget, generator, rotate=True),
+        "focus": lambda generator: sample(process, budget, focus=tail, generator=generator),
+    }
+
+    def measure(method: Callable[[torch.Generator], WeightedSamples], generator: torch.Generator) -> Block:
+        return {"shortfall": float(method(generator).expected_shortfall(HESTON_LEVEL, tail.score))}
+
+    for name, method in methods.items():
+        store.fill(f"heston {name}", HESTON_RUNS, partial(measure, method))
+
+
+def _with_interval(statistic: Callable[..., Any], *columns: np.ndarray) -> str:
+    """With the 90% interval from resampling each of the independent `columns`."""
+    rng = np.random.default_rng(0)
+    draws = [statistic(*(rng.choice(column, len(column)) for column in columns)) for _ in range(2000)]
+    value, low, high = (float(f"{x:.2g}") for x in (statistic(*columns), *np.quantile(draws, [0.05, 0.95])))
+    return f"{value:,g} ({low:,g} to {high:,g})" if high < 1e6 else f"{value:.1e} ({low:.1e} to {high:.1e})"
+
+
+def _row(store: Store, name: str) -> list[str]:
+    event = EVENTS[name]
+    p, low, high, scored = (store.values(name, metric) for metric in ("p", "low", "high", "scored"))
+
+    def worth(runs: np.ndarray) -> float:
+        truth = event.exact or runs.mean()
+        return truth * (1 - truth) / event.paths / (np.square(runs - truth).sum() / (len(runs) - (event.exact is None)))
+
+    found = f"{p.mean():.2e} ± {100 * stats.sem(p) / p.mean():.1f}%"
+    reference = covered = ""
+    if event.exact is not None:
+        reference, covered = f"{event.exact:.0e}", f"{np.mean((low <= event.exact) & (event.exact <= high)):.1%}"
+    elif event.run is _digits:
+        tops = np.array([block["five" if name == "five" else "bright"] for block in store.cells["brute force"]])
+        reference = f"{(tops > event.level).sum()} of {len(tops) * BRUTE_PATHS:,}"
+    sizes = f"{event.paths:,}", str(len(p))
+    return [event.title, *sizes, reference, found, _with_interval(worth, p), covered, f"{scored.mean():.2f}"]
+
+
+def write_tables(store: Store) -> None:
+    from .report import replace_section, table
+
+    header = ["Case", "Paths", "Runs", "Exact, or brute force", "Mean of the runs", "Worth", "Covered", "Scored"]
+    replace_section(DOC, "tails", table(header, [_row(store, name) for name in EVENTS if store.cells.get(name)]))
+    plain, sobol, focus = (store.values(f"heston {name}", "shortfall") for name in ("independent", "sobol", "focus"))
+    rows = [
+        [
+            title,
+            f"{runs.mean():.4f} ± {stats.sem(runs):.4f}",
+            _with_interval(lambda a, b: a.var() / b.var(), plain, runs),
+        ]
+        for title, runs in (("Rotated Sobol points", sobol), ("`focus=`", focus))
+    ]
+    replace_section(DOC, "heston", table(["Method", "Mean of the runs", "Worth"], rows))
+
+
+def main(names: list[str]) -> None:
+    store = Store("tails")
+    for name in names or ["brute force", "heston", *EVENTS]:
+        if name in EVENTS:
+            store.fill(name, EVENTS[name].runs, partial(_measure, EVENTS[name]))
+        else:
+            {"brute force": _brute_force, "heston": _heston}[name](store)
+    if not names:
+        write_tables(store)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
