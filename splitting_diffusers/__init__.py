@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .accuracy.answer import Answer
+    from .accuracy.api import estimate
     from .allocation.allocation import Allocation
     from .bundled import demo_digit_classifier, demo_model_path
     from .diffusion.denoising import Denoising
@@ -24,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SDE",
     "Allocation",
+    "Answer",
     "Denoising",
     "Ensembles",
     "Estimate",
@@ -35,6 +38,7 @@ __all__ = [
     "WeightedSamples",
     "demo_digit_classifier",
     "demo_model_path",
+    "estimate",
     "fit",
     "sample",
     "stream",
@@ -42,6 +46,8 @@ __all__ = [
 
 # Names load on first use, so that `--help` needs no torch and SDE users need no diffusers.
 _HOMES = {
+    "accuracy.answer": ("Answer",),
+    "accuracy.api": ("estimate",),
     "allocation.allocation": ("Allocation",),
     "bundled": ("demo_digit_classifier", "demo_model_path"),
     "diffusion.denoising": ("Denoising",),

@@ -1,16 +1,22 @@
 """SplittingPipeline."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, Unpack, overload
+from contextlib import ExitStack
+from typing import Any, Literal, Unpack, cast, overload
 
 import torch
 from diffusers import DiffusionPipeline
 
+from .accuracy.answer import Answer
+from .accuracy.api import run_estimate
+from .accuracy.goal import EstimateOptions, Goal
 from .allocation.allocation import Allocation
+from .basics.features import Features
 from .basics.signatures import lists_options
+from .diffusion.pipelines.family import family_of_call
 from .diffusion.pipelines.identity import warn_if_fitted_for_another
 from .diffusion.pipelines.loading.persistence import PipelineWithAllocation
-from .diffusion.pipelines.options import CallOptions, PipelineFitOptions
+from .diffusion.pipelines.options import CallOptions, PipelineEstimateOptions, PipelineFitOptions
 from .diffusion.pipelines.output import SplittingPipelineOutput, assembled, plain_samples
 from .diffusion.pipelines.route import DryRun, Route
 from .diffusion.pipelines.routing import by_name, prepare, with_amount
@@ -23,6 +29,8 @@ from .samples.provenance import watching
 from .samples.weighted import WeightedSamples
 
 __all__ = ["SplittingPipeline", "SplittingPipelineOutput"]
+
+_FOR_ESTIMATE = EstimateOptions.__annotations__.keys() - {"progress"}
 
 
 class SplittingPipeline(PipelineWithAllocation):
@@ -82,6 +90,23 @@ class SplittingPipeline(PipelineWithAllocation):
                 yield from run.stream(self._make_bar)
 
         return groups()
+
+    @lists_options
+    def estimate(self, fn: Features | None = None, **options: Unpack[PipelineEstimateOptions]) -> Answer:
+        """The mean of `fn` over the samples of this call, to a `tolerance` or for a `budget`, with fewer steps if safe.
+
+        Args:
+            fn: Maps a batch of samples, as `output_type="pt"` gives them, to a tensor with one row for each.
+        """
+        ours = cast(EstimateOptions, {name: value for name, value in options.items() if name in _FOR_ESTIMATE})
+        keywords = {name: value for name, value in options.items() if name not in _FOR_ESTIMATE}
+        for name in keywords.keys() & SampleOptions.__annotations__:
+            raise TypeError(f"{name!r} is an option for sampling, not for `estimate`.")
+        goal, (route, request, _) = Goal.of(ours), prepare(self, keywords, gives="samples")
+        with ExitStack() as routes:
+            routes.enter_context(route.closing())
+            checked, family = route.splittable(wants_splits=False), family_of_call(self, keywords, routes)
+            return run_estimate(checked, family, fn, goal, ours, self._make_bar, request.max_batch_size)
 
     @lists_options
     def dry_run(self, *args: Any, **options: Unpack[CallOptions]) -> DryRun:

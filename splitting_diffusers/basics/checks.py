@@ -49,6 +49,12 @@ def optional_whole_number(name: str, value: Any) -> int | None:
     return None if value is None else whole_number(name, value)
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return value
+
+
 def fraction(name: str, value: Any) -> float:
     if not 0 < (number := real_number(name, value)) < 1:
         raise ValueError(f"`{name}` must lie strictly between 0 and 1, got {value}.")

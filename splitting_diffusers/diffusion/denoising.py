@@ -1,7 +1,9 @@
 """A user's own network with a diffusers scheduler."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -13,18 +15,20 @@ from ..basics.checks import optional_whole_number, whole_number
 from ..basics.fingerprints import tensor_digest
 from ..basics.models import module_fingerprint
 from ..basics.signatures import refuse_unknown
+from ..processes.family import StepFamily
 from ..processes.protocol import Noise
 from .network.conditions import checked_conditions
 from .network.denoiser import Conditioning, Denoiser
 from .network.own import OwnNetwork
 from .process import DenoisingLoop, Particles
+from .schedulers.cheaper import listed_steps, second_order, thinned
 from .schedulers.identity import scheduler_identity
 from .schedulers.schedule import Schedule, scheduler_keywords
 from .schedulers.twins import random_twin, strength_of
 
 
 class Denoising(DenoisingLoop):
-    """Any network with any supported scheduler, as a process for `sample`, `fit` and `stream`.
+    """Any network with any supported scheduler, as a process for `sample`, `estimate`, `fit` and `stream`.
 
     One row passed to the network costs 1 of the budget.
 
@@ -57,6 +61,7 @@ class Denoising(DenoisingLoop):
         device: torch.device | str | None = None,
         **scheduler_options: Any,
     ) -> None:
+        self._given = copy.deepcopy(scheduler), scheduler_options
         scheduler = random_twin(scheduler, stochastic)
         refuse_unknown(
             scheduler_options, scheduler_keywords(scheduler) | {"conditions", "stochastic", "max_batch_size"}
@@ -77,7 +82,9 @@ class Denoising(DenoisingLoop):
         super().__init__(Denoiser(self._network, Conditioning(rows), batches), schedule, latent_shape, dtype, where)
         self._has_conditions = conditions is not None
         self._identity = {"process": "Denoising", **scheduler_identity(scheduler, steps, schedule.options)}
-        self._strength = strength_of(stochastic)
+        self._strength, self._steps = strength_of(stochastic), listed_steps(scheduler_options) or steps
+        shared = {"stochastic": stochastic, "max_batch_size": max_batch_size, "dtype": dtype, "device": where}
+        self._remade = partial(Denoising, network, shape=self.shape, conditions=conditions, **shared)
 
     @property
     def gives_list(self) -> bool:
@@ -101,6 +108,16 @@ class Denoising(DenoisingLoop):
     def condition_fingerprint(self, condition: int) -> dict[str, Any]:
         tables = sorted(self.denoiser.conditioning.positive.items())
         return {"conditions": [[name, tensor_digest(table[condition])] for name, table in tables] or None}
+
+    def step_family(self) -> StepFamily:
+        scheduler, options = self._given
+
+        def at_steps(own: Any, own_options: Mapping[str, Any], steps: int) -> Denoising:
+            return self._remade(own, num_inference_steps=steps, **thinned(own_options, steps))
+
+        solver = second_order(scheduler, options)
+        quick = None if solver is None else partial(at_steps, solver, {})
+        return StepFamily(self._steps, partial(at_steps, scheduler, options), quick)
 
     def witness(self) -> dict[str, Tensor]:
         return self._network.witness()

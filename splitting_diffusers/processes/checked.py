@@ -12,7 +12,9 @@ from torch import Tensor
 from ..basics.checks import describe, whole_number
 from ..basics.fingerprints import digest
 from .conditional import ConditionalProcess
+from .family import StepFamily
 from .protocol import Noise, Process
+from .sde import SDE
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
 
@@ -76,6 +78,12 @@ class CheckedProcess:
     def preview(self, state: Any, count: int) -> Tensor:
         name = "preview" if hasattr(self.process, "preview") else "finish"
         return self._shaped(name, getattr(self.process, name)(state), count)
+
+    def step_family(self) -> StepFamily | None:
+        if self.model is not None:
+            return self.model.step_family()
+        make = getattr(self.process, "with_num_steps", None)
+        return make and StepFamily(self.num_steps, make, is_continuous=isinstance(self.process, SDE))
 
     def identity(self) -> dict[str, Any]:
         """What an allocation records of the process that it was fitted for."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .family import StepFamily
 from .protocol import Noise
 
 
@@ -44,6 +45,10 @@ class ConditionalProcess(ABC):
     @property
     def noise_levels(self) -> Sequence[float] | None:
         """For each step, the ratio of noise to signal in the sample that enters it, if the schedule tells."""
+        return None
+
+    def step_family(self) -> StepFamily | None:
+        """The same model at other step counts, if it can make those itself."""
         return None
 
     def witness(self) -> dict[str, Tensor]:

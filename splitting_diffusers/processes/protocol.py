@@ -28,6 +28,7 @@ class Process(Protocol[State]):
     - `random_steps`: for each step, whether it uses noise. Splits wait for a step that does. Default: all.
     - `batch_size`: how many particles make a step efficient. Groups advance together to reach it.
     - `dtype`, `device`: those of the finished samples. Default: float32 on the CPU.
+    - `with_num_steps(count) -> Process`: the same sampler with fewer steps, for `estimate`.
     - `fingerprint() -> dict`: JSON values that identify the sampler, to refuse a resume with another one.
     """
 

@@ -1,10 +1,12 @@
 """Stochastic differential equations as a `Process`."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -74,10 +76,7 @@ class SDE:
             raise TypeError("`names` applies to an object written for torchsde, given without `diffusion`.")
         self._start = Start(initial, shape, dtype, device, is_object, _first_parameter(drift, diffusion))
         self.shape, self.dtype, self.device = self._start.shape, self._start.dtype, self._start.device
-        self.times = time_grid(t0, t1, num_steps, times)
-        warn_if_times_blur(self.times, self.dtype)
-        self.costs = [1] * (len(self.times) - 1)
-        self._times = self.times.tolist()
+        self._set_times(time_grid(t0, t1, num_steps, times))
         self._dynamics: Dynamics
         if is_object:
             with torch.no_grad():
@@ -98,6 +97,13 @@ class SDE:
         if weak_order <= 0 or scale <= 0:
             raise ValueError(f"`weak_order` and `scale` must be positive, got {weak_order} and {scale}.")
         return max(1, round(scale * whole_number("budget", budget) ** (1 / (1 + 2 * weak_order))))
+
+    def with_num_steps(self, num_steps: int) -> "SDE":
+        """The same equation on a grid of `num_steps` steps, which is dense where this one is."""
+        places = np.linspace(0, len(self.costs), whole_number("num_steps", num_steps, most=10**7) + 1)
+        other = copy.copy(self)
+        other._set_times(time_grid(None, None, None, np.interp(places, range(len(self._times)), self._times)))
+        return other
 
     def start(self, count: int, noise: Noise) -> _State:
         x = self._start.states(count, partial(noise, self._start.rows.new_zeros(count, *self.shape)))
@@ -141,6 +147,10 @@ class SDE:
     def fingerprint(self) -> dict[str, Any]:
         keys = fingerprint(self._start, self._dynamics, self._functions, self.times)
         return keys | {"solver": "midpoint" if self._midpoint else "euler"}
+
+    def _set_times(self, times: Tensor) -> None:
+        warn_if_times_blur(times, self.dtype)
+        self.times, self._times, self.costs = times, times.tolist(), [1] * (len(times) - 1)
 
 
 def _first_parameter(*coefficients: Any) -> Tensor | None:

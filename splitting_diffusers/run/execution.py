@@ -66,7 +66,7 @@ class Run:
             opening = opening_for(self.method, grower, self.workers)
             groups, trees = list(opening.groups()), opening.trees()
             _check_memory(self.checked, trees.plan_of(0), _known_leaf_bytes(self.checked, self.request))
-            for count, group in enumerate(self._tree_groups(grower, trees)):
+            for count, group in enumerate(self._tree_groups(grower, trees, by_condition=False)):
                 if count == 0:
                     # Only now is the size of the user's features known.
                     _check_memory(self.checked, trees.plan_of(0), group.samples.values[0].nbytes)
@@ -86,16 +86,25 @@ class Run:
             opening = opening_for(self.method, grower, self.workers)
             if self.checked.gives_list:
                 early = sorted(self._own_conditions(self.workers.gather(list(opening.groups()))), key=_CONDITION)
-                yield from _joined(merge(early, self._tree_groups(grower, opening.trees()), key=_CONDITION))
+                late = self._tree_groups(grower, opening.trees(), by_condition=True)
+                yield from _joined(merge(early, late, key=_CONDITION))
             else:
                 yield from (group.samples for group in opening.groups())
-                yield from (group.samples for group in self._tree_groups(grower, opening.trees()))
+                yield from (group.samples for group in self._tree_groups(grower, opening.trees(), by_condition=False))
 
-    def _tree_groups(self, grower: Grower, trees: Trees) -> Iterator[FinishedGroup]:
+    def groups(self, spend: Spend) -> Iterator[FinishedGroup]:
+        """This process's share of the groups of all conditions, as they finish."""
+        grower = Grower(self.checked, self.request, self.seed, spend, self.folder)
+        opening = opening_for(self.method, grower, self.workers)
+        yield from opening.groups()
+        yield from self._tree_groups(grower, opening.trees(), by_condition=False)
+        if self.method.splits.pilot is None:
+            check_same_functions(grower, self.workers)
+
+    def _tree_groups(self, grower: Grower, trees: Trees, by_condition: bool) -> Iterator[FinishedGroup]:
         if self.folder is not None and trees.allocation is not None and self.workers.rank == 0:
             self.folder.save_allocation(trees.allocation)
         groups = (group for c in range(self.checked.num_conditions) for group in trees.plan_of(c).groups(c))
-        by_condition = self.checked.gives_list and not self.keep
         own = self._own_conditions(groups) if by_condition else share_of(groups, self.workers)
         return grower.finished(trees.plan_of(0), own)
 

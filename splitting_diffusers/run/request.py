@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..allocation.allocation import Allocation
-from ..basics.checks import one_of, optional_whole_number
+from ..basics.checks import flag, one_of, optional_whole_number
 from ..basics.features import Features
 from ..basics.signatures import refuse_unknown
 from ..pilot.full import PilotSettings
@@ -51,7 +51,7 @@ class Request:
             raise TypeError(f"`features` must be a function of a batch of samples, got {features!r}.")
         if not isinstance(focus := options.get("focus"), Tail | None):
             raise TypeError(f"`focus` must be a Tail, such as Tail(score, above=1.0), got {focus!r}.")
-        split = _flag("split", options.get("split", True))
+        split = flag("split", options.get("split", True))
         return cls(
             budget=optional_whole_number("budget", budget),
             batch_size=optional_whole_number("batch_size", options.get("batch_size")),
@@ -66,7 +66,7 @@ class Request:
             num_groups=optional_whole_number("num_groups", options.get("num_groups")),
             group_size=optional_whole_number("group_size", options.get("group_size")),
             output_dir=None if folder is None else Path(folder),
-            distributed=_flag("distributed", options.get("distributed", True)),
+            distributed=flag("distributed", options.get("distributed", True)),
             max_batch_size=optional_whole_number("max_batch_size", max_batch_size),
         )
 
@@ -75,12 +75,6 @@ class Request:
         """Whether a pipeline call with these options needs nothing that a stock pipeline lacks."""
         ours = (self.budget, self.allocation, self.pilot_budget, self.features, self.num_groups, self.group_size)
         return self.coupling in ("auto", "independent") and all(x is None for x in (*ours, self.focus, self.output_dir))
-
-
-def _flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
-    return value
 
 
 def _pilot_settings(options: SampleOptions) -> PilotSettings | None:

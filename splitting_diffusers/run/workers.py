@@ -13,6 +13,8 @@ from ..basics.fingerprints import differences
 
 T = TypeVar("T")
 
+# Marks an error that every process has.
+_SHARED = "shared_by_all_processes"
 _GROUPS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
@@ -64,11 +66,22 @@ class Workers:
 
     def gather(self, items: list[T]) -> list[T]:
         """Everyone's items, for everyone."""
+        return items if self.count == 1 else self._exchange(items)
+
+    def together(self, compute: Callable[[], list[T]]) -> list[T]:
+        """Everyone's results of `compute`, for everyone. An error on one process is raised on all of them.
+
+        The others meet it at their next exchange, also if that lies within `compute`.
+        """
         if self.count == 1:
-            return items
-        gathered: list[Any] = [None] * self.count
-        torch.distributed.all_gather_object(gathered, items, group=_patient_group())
-        return [item for own in gathered for item in own]
+            return compute()
+        try:
+            own: list[T] | Exception = compute()
+        except Exception as error:
+            if vars(error).get(_SHARED):
+                raise
+            own = error
+        return self._exchange(own)
 
     def once(self, compute: Callable[[], T]) -> T:
         """Run `compute` on the first process alone. Everyone gets its result, or its error."""
@@ -92,16 +105,12 @@ class Workers:
                 )
 
     def _run_where(self, chosen: bool, compute: Callable[[], T]) -> list[T]:
-        if self.count == 1:
-            return [compute()] if chosen else []
-        outcomes: list[tuple[Any, Exception | None]] = []
-        if chosen:
-            try:
-                outcomes.append((compute(), None))
-            except Exception as error:
-                outcomes.append((None, error))
-        outcomes = self.gather(outcomes)
-        for _, failure in outcomes:
-            if failure is not None:
-                raise failure
-        return [result for result, _ in outcomes]
+        return self.together(lambda: [compute()] if chosen else [])
+
+    def _exchange(self, own: list[T] | Exception) -> list[T]:
+        gathered: list[Any] = [None] * self.count
+        torch.distributed.all_gather_object(gathered, own, group=_patient_group())
+        for error in (each for each in gathered if isinstance(each, Exception)):
+            vars(error)[_SHARED] = True
+            raise error
+        return [item for items in gathered for item in items]

@@ -49,7 +49,7 @@ def grow(
     """The last state of the wave's leaves, one group after another.
 
     Args:
-        spend: Called with the cost of each step.
+        spend: Called with the cost of each step as it begins.
         watch: Called with the step and the state, before each step and before its split.
         branching: Who splits when. Default: as the groups' trees say.
     """
@@ -65,6 +65,6 @@ def grow(
         if (fork := branching(step, state)) is not None:
             state, sizes = process.fork(state, torch.from_numpy(fork.parents)), fork.sizes
             noise = WaveNoise(plan.coupling, streams, sizes)
-        state = process.advance(state, step, noise)
         spend(cost * int(sizes.sum()))
+        state = process.advance(state, step, noise)
     return state

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 from typing_extensions import TypedDict
 
+from ...accuracy.goal import AccuracyOptions
 from ...run.options import Generators, PilotOptions, RunOptions
 
 
@@ -68,4 +69,8 @@ class CallOptions(RunOptions, ModelOptions, total=False, extra_items=Any):  # ty
 
 
 class PipelineFitOptions(PilotOptions, ModelOptions, total=False, extra_items=Any):  # type: ignore[call-arg]
+    pass
+
+
+class PipelineEstimateOptions(AccuracyOptions, ModelOptions, total=False, extra_items=Any):  # type: ignore[call-arg]
     pass

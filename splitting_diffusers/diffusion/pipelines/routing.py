@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Literal, NamedTuple, cast
 
 import torch
@@ -65,6 +66,16 @@ def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Li
     if route.per_condition > 1 and (request.budget, request.batch_size) != (None, None):
         raise ValueError("Give a number of samples for each prompt, `batch_size` or `budget`, but only one of them.")
     return Prepared(route, request, is_plain)
+
+
+def steps_of_call(pipe: PipelineWithAllocation, keywords: Mapping[str, Any]) -> int | None:
+    """The `num_inference_steps` that a call would take. None if it takes none, or does not say how many."""
+    if not _takes_steps(pipe):
+        return None
+    fitted = pipe.allocation and pipe.allocation.fitted_for.get("num_inference_steps")
+    usual = default_steps(pipe) if pipe.stock_class is None else _parameters(pipe)["num_inference_steps"].default
+    steps = keywords.get("num_inference_steps") or fitted or usual
+    return int(steps) if isinstance(steps, Integral) else None
 
 
 def with_amount(request: Request, route: Route, conditions: int) -> Request:

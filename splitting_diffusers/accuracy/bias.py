@@ -1,0 +1,101 @@
+"""How the bias falls with the steps, learned from the differences that were measured.
+
+With h in proportion to the length of a step, the bias of a sampler against the limit of ever more steps is taken to be
+
+    b(h) = s₁·hᵖ·g₁(h) + s₂·h^(p + 1.5)·g₂(h).
+
+The factors g are standard normal, with a correlation r between one step count and its double. The order p, the
+steadiness r and the two sizes s are unknown, so a grid of them is weighed by Bayes' rule. The second, quicker part
+keeps a rapid fall at coarse steps from hiding a slow one behind it. This is close to the continuation method of Collier
+et al. (2015) and to the Gaussian process extrapolation of Oates et al. (2025).
+
+Everything here is pooled over the coordinates, as a weighted sum of squares.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Each order and each steadiness, with its prior probability.
+_ORDERS = {0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}
+_STEADINESS = {0.7: 0.4, 0.97: 0.6}
+_QUICKER = 1.5
+# Sizes are tried at these multiples of the largest that each single measurement would suggest.
+_SLOW_SIZES, _FAST_SIZES = 2.0 ** np.arange(-5, 5.1, 0.5), 2.0 ** np.arange(-5, 5.1)
+# Below that size the prior falls by this power, so that a bias is not taken to vanish just because noise hides it.
+_CAUTION = 0.5
+_OFFSETS = {1.0: 0.985, 8.0: 0.014, 64.0: 0.0001, 512.0: 1e-6}
+# A difference has stopped falling if it is this share of the larger of the two before it.
+_STALLED = 0.75
+
+
+class Contrasts(NamedTuple):
+    """Measured differences y ≈ rows·b between samplers.
+
+    Attributes:
+        scatter: y·yᵀ.
+        noise: The covariance of the errors of y.
+        independent: How many independent coordinates they amount to.
+    """
+
+    rows: np.ndarray
+    scatter: np.ndarray
+    noise: np.ndarray
+    independent: float
+
+
+def falling(steps: np.ndarray, seen: Contrasts) -> np.ndarray:
+    """The expected b·bᵀ of samplers with these `steps`."""
+    models, priors = [], []
+    for order, order_prior in _ORDERS.items():
+        fast = _shape(steps, order + _QUICKER, min(_STEADINESS))
+        fasts = _largest(fast, seen) * _FAST_SIZES[:, None, None] ** 2 * fast
+        for steadiness, steadiness_prior in _STEADINESS.items():
+            slow = _shape(steps, order, steadiness)
+            slows = _largest(slow, seen) * _SLOW_SIZES[:, None, None] ** 2 * slow
+            models.append((slows[:, None] + fasts).reshape(-1, *slow.shape))
+            sizes = np.outer(_SLOW_SIZES.clip(max=1) ** _CAUTION, _FAST_SIZES.clip(max=1) ** _CAUTION)
+            priors.append(order_prior * steadiness_prior * sizes.ravel())
+    return _averaged(np.concatenate(models), np.concatenate(priors), seen)
+
+
+def not_falling(steps: np.ndarray, size: float) -> np.ndarray:
+    """b·bᵀ if each doubling of the steps moves the mean anew, by about the square root of `size`."""
+    doublings = np.log2(steps.max() / steps)
+    return size * np.minimum.outer(doublings, doublings)
+
+
+def with_offset(known: np.ndarray, offset: np.ndarray, seen: Contrasts) -> np.ndarray:
+    """`known` and as large a multiple of `offset` as the measurements call for, for limits that may differ."""
+    sizes = np.array(list(_OFFSETS))[:, None, None]
+    return _averaged(known + sizes**2 * offset, np.array(list(_OFFSETS.values())), seen)
+
+
+def has_stalled(squares: np.ndarray, noise: np.ndarray) -> bool:
+    """From the squares of the differences between successive counts, coarsest first, and their variances."""
+    if len(squares) < 3:
+        return False
+    sizes = np.sqrt((squares - noise).clip(min=0))
+    is_clear = squares[-1] > 9 * noise[-1]
+    return bool(is_clear and sizes[-1] - np.sqrt(noise[-1]) > _STALLED * sizes[-3:-1].max())
+
+
+def _shape(steps: np.ndarray, order: float, steadiness: float) -> np.ndarray:
+    sizes, doublings = (steps.min() / steps) ** order, np.log2(steps)
+    return np.outer(sizes, sizes) * steadiness ** np.abs(doublings[:, None] - doublings)
+
+
+def _largest(shape: np.ndarray, seen: Contrasts) -> float:
+    expected = np.einsum("ij,jk,ik->i", seen.rows, shape, seen.rows)
+    return float((np.diag(seen.scatter + seen.noise) / expected).min())
+
+
+def _averaged(models: np.ndarray, priors: np.ndarray, seen: Contrasts) -> np.ndarray:
+    unit = np.diag(seen.scatter + seen.noise) ** -0.5
+    rows, units = unit[:, None] * seen.rows, np.outer(unit, unit)
+    covariances = rows @ models @ rows.T + seen.noise * units
+    covariances += 1e-9 * covariances * np.eye(len(unit))
+    misfits = np.linalg.solve(covariances, seen.scatter * units).trace(axis1=1, axis2=2)
+    logs = np.log(priors) - seen.independent / 2 * (np.linalg.slogdet(covariances)[1] + misfits)
+    posterior = np.exp(logs - logs.max())
+    return np.tensordot(posterior / posterior.sum(), models, 1)

@@ -1,0 +1,157 @@
+"""Running one order, as an ordinary run with its trees, couplings, folder and workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..basics.features import Features, apply_features
+from ..basics.transfers import plain_cpu
+from ..processes.checked import CheckedProcess
+from ..run.execution import Run
+from ..run.folder import FinishedGroup
+from ..run.progress import Spend
+from ..run.request import Request
+from ..run.workers import Workers
+from ..samples.weighted import provenance_of
+from ..tree.plan import child_seed
+from .ladder import Ladder, Level
+from .readings import Reading, Tally, of_tallies
+from .shared_noise import SamplerFailed, SharedNoise, blaming
+
+# Groups beyond this number are added to earlier ones, so that memory stays flat.
+_MOST_TALLIES = 64
+
+
+class Order(NamedTuple):
+    """A batch of a level, or a survey or a check, whose `samplers` run on shared noise, the finest first."""
+
+    kind: Literal["level", "survey", "check"]
+    samplers: Level
+    nfe: int
+    groups: int = 1
+
+
+class Paths(NamedTuple):
+    """Independent paths of several samplers on shared noise.
+
+    Attributes:
+        values: (paths, samplers, coordinates of all conditions).
+        gaps: (paths, samplers, samplers): the squared distances between the samples themselves.
+        size: The mean squared length of the finest sampler's samples.
+    """
+
+    values: np.ndarray
+    gaps: np.ndarray
+    size: float
+
+
+class Outcome(NamedTuple):
+    """`shape` is that of one value of the function, with the conditions first if there is a list of them."""
+
+    result: Reading | Paths
+    shape: tuple[int, ...]
+    nfe: int
+
+
+@dataclass(frozen=True)
+class Measurer:
+    """`request` has the call's options for runs. Each order gets a seed and a folder by its number."""
+
+    ladder: Ladder
+    fn: Features | None
+    request: Request
+    workers: Workers
+    seed: int
+
+    def measure(self, order: Order, number: int, spend: Spend) -> Outcome:
+        """Every process gets the outcome, or the `SamplerFailed` that any of them met."""
+        processes = [self.ladder.process(sampler) for sampler in order.samplers]
+        is_single = order.kind == "level" and len(processes) == 1
+        checked = processes[0] if is_single else CheckedProcess(SharedNoise(processes))
+        request = self._request(order, number, checked)
+        reduce = self._tallies if order.kind == "level" else self._paths
+
+        with blaming(-1):
+            parts = self.workers.together(lambda: reduce(Run.start(checked, request, keep=False).groups(spend)))
+        parts.sort(key=lambda part: part[0])
+        conditions = [checked.num_conditions] * checked.gives_list
+        shape, nfe = (*conditions, *parts[0][1]), sum(part[2] for part in parts)
+        if order.kind == "level":
+            return Outcome(_reading(parts, nfe / self.ladder.cost(order.samplers)), shape, nfe)
+        return Outcome(_stacked(parts, checked.num_conditions), shape, nfe)
+
+    def _request(self, order: Order, number: int, checked: CheckedProcess) -> Request:
+        folder, coupling = self.request.output_dir, self.request.coupling
+        request = replace(
+            self.request,
+            budget=order.nfe,
+            # Torch's generator keeps 32 bits of a seed, which is plenty for the few orders of a run.
+            generator=torch.Generator().manual_seed(child_seed(self.seed, number + 1)),
+            output_dir=None if folder is None else folder / f"batch-{number:04d}",
+            num_groups=order.groups,
+        )
+        if order.kind != "level":
+            return replace(request, split=False, coupling="independent")
+        if coupling == "auto":
+            coupling = "sorted" if self.ladder.checked.dimension == 1 else "balanced"
+        features = self._difference if len(order.samplers) > 1 else None if self.fn is None else self._value
+        # Independent noise would ask for the paper's pilot in every batch.
+        return replace(request, coupling=coupling, split=coupling != "independent", features=features)
+
+    def _values(self, stacked: Tensor) -> Tensor:
+        """The function of each sampler's samples, (paths, samplers, ...)."""
+        each = [_real(apply_features(self.fn, own, "fn", self.request.max_batch_size)) for own in stacked.unbind(1)]
+        for member in (member for member, values in enumerate(each) if not values.isfinite().all()):
+            raise SamplerFailed("`fn` returned NaN or infinity for a finished sample.", member)
+        return torch.stack(each, 1)
+
+    def _value(self, samples: Tensor) -> Tensor:
+        return self._values(samples[:, None])[:, 0]
+
+    def _difference(self, stacked: Tensor) -> Tensor:
+        return torch.sub(*self._values(stacked).unbind(1))
+
+    def _tallies(self, groups: Iterator[FinishedGroup]) -> list[Any]:
+        parts: dict[tuple[int, ...], Any] = {}
+        for stage, condition, number, samples, _ in groups:
+            with plain_cpu():
+                values = _real(samples.values).reshape(len(samples), -1).numpy()
+                tally = Tally.of(values, samples.weights.numpy(), provenance_of(samples).mass)
+            place = (condition, stage, number % _MOST_TALLIES)
+            *_, nfe, before = parts.get(place, (0, None))
+            parts[place] = (place, tuple(samples.values.shape[1:]), nfe + samples.nfe, tally.plus(before))
+        return list(parts.values())
+
+    def _paths(self, groups: Iterator[FinishedGroup]) -> list[Any]:
+        parts = []
+        for _, condition, number, samples, _ in groups:
+            values = self._values(samples.values.to(self.ladder.checked.device))
+            with plain_cpu():
+                flat = samples.values.reshape(*values.shape[:2], -1).double()
+                gaps = torch.cdist(flat, flat, compute_mode="donot_use_mm_for_euclid_dist").square()
+                size = float(flat[:, 0].square().sum(1).mean())
+                paths = Paths(values.reshape(*values.shape[:2], -1).numpy(), gaps.numpy(), size)
+            parts.append(((condition, number), tuple(values.shape[2:]), samples.nfe, paths))
+        return parts
+
+
+def _real(values: Tensor) -> Tensor:
+    if values.is_complex():
+        raise ValueError("`fn` must return real numbers. `torch.view_as_real` makes those of complex ones.")
+    return values.cpu().double()
+
+
+def _reading(parts: list[Any], paths: float) -> Reading:
+    tallies: dict[tuple[int, ...], Tally] = {}
+    for place, *_, tally in parts:
+        tallies[place] = tally.plus(tallies.get(place))
+    return of_tallies(((place[0], tally) for place, tally in tallies.items()), paths)
+
+
+def _stacked(parts: list[Any], conditions: int) -> Paths:
+    values, gaps = (np.split(np.concatenate([part[3][k] for part in parts]), conditions) for k in range(2))
+    return Paths(np.concatenate(values, 2), np.mean(gaps, 0), float(np.mean([part[3].size for part in parts])))
