@@ -68,7 +68,9 @@ class Digits:
         def features(stacked: Tensor) -> Tensor:
             return _moments(stacked.flatten(0, 1)).unflatten(0, stacked.shape[:2])
 
-        return self._parts("shared", partial(sample, process, self.shared_nfe // PARTS, features=features, num_groups=1))
+        return self._parts(
+            "shared", partial(sample, process, self.shared_nfe // PARTS, features=features, num_groups=1)
+        )
 
     def function(self, statistic: str) -> Callable[[Tensor], Tensor]:
         centre = torch.from_numpy(self._centre)
@@ -148,6 +150,10 @@ def _square(estimates: np.ndarray, parts: np.ndarray) -> float:
 
 
 DIGITS = {
-    "ddpm": Digits("DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 10, (125, 62, 40, 25, 16), 1_200_000, 800_000),
-    "ddim": Digits("DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 20, (50, 25, 20, 10, 8, 5), 500_000, 150_000),
+    "ddpm": Digits(
+        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 10, (125, 62, 40, 25, 16), 1_200_000, 800_000
+    ),
+    "ddim": Digits(
+        "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 20, (50, 25, 20, 10, 8, 5), 500_000, 150_000
+    ),
 }

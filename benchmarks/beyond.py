@@ -21,6 +21,7 @@ from .results import RESULTS, Block, Store
 from .rivals import sobol_images, sobol_paths
 
 SAVED_PILOT = 10_000
+FEWER_STEPS = (25, 50, 100)
 
 
 def run_case(name: str, case: Case, args: argparse.Namespace) -> None:
@@ -60,6 +61,7 @@ def run_digits(args: argparse.Namespace) -> None:
         "antithetic": partial(runs.sample, split=False, coupling="antithetic"),
         "sobol": lambda generator: (sobol_images(runs.pipe, runs.budget, runs.steps, generator), {}),
     }
+    methods |= {f"steps-{n}": partial(runs.sample, split=False, num_inference_steps=n) for n in FEWER_STEPS}
     for cell in args.methods or methods:
         runs.fill(cell, args.runs, methods[cell])
     runs.score(Store("beyond-digits", args.results), args.methods or list(methods))

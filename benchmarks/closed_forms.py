@@ -13,7 +13,7 @@ from torch import Tensor
 from splitting_diffusers import SDE, Denoising, Process
 
 # Heston's mean reversion, long-run and starting variance, volatility of the variance, and correlation.
-_KAPPA, _THETA, _XI, _RHO = 2.0, 0.04, 0.3, -0.7
+KAPPA, THETA, XI, RHO = 2.0, 0.04, 0.3, -0.7
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ def heston_call(strike: float = 1.0) -> float:
 
     def integrand(frequency: float) -> float:
         u = frequency - 0.5j
-        drift = _KAPPA - 1j * _RHO * _XI * u
-        root = np.sqrt(drift**2 + _XI**2 * (1j * u + u**2))
+        drift = KAPPA - 1j * RHO * XI * u
+        root = np.sqrt(drift**2 + XI**2 * (1j * u + u**2))
         ratio, decay = (drift - root) / (drift + root), np.exp(-root)
-        level = _KAPPA * _THETA * (drift - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
-        start = _THETA * (drift - root) * (1 - decay) / (1 - ratio * decay)
-        return np.exp((level + start) / _XI**2 - 1j * frequency * math.log(strike)).real / (frequency**2 + 0.25)
+        level = KAPPA * THETA * (drift - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        start = THETA * (drift - root) * (1 - decay) / (1 - ratio * decay)
+        return np.exp((level + start) / XI**2 - 1j * frequency * math.log(strike)).real / (frequency**2 + 0.25)
 
     return 1 - math.sqrt(strike) / math.pi * integrate.quad(integrand, 0, np.inf, limit=200)[0]
 

@@ -59,6 +59,9 @@ class EDM:
         self.gamma = min(40 / num_steps, math.sqrt(2) - 1)
         self.costs = [2] * (num_steps - 1) + [1]
 
+    def with_num_steps(self, num_steps: int) -> "EDM":
+        return EDM(num_steps)
+
     def start(self, count: int, noise: Noise) -> Tensor:
         x = self.sigmas[0] * noise(torch.zeros(count, 2))
         return torch.stack([x, x / (1 + self.sigmas[0] ** 2)], dim=1)

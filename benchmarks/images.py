@@ -1,7 +1,8 @@
 """Errors of image samplers: MMD, mean image, spread per pixel and, for the bundled model, class shares.
 
 Runs are kept in the cache and scored together. Unless a reference is asked for, each run is compared with the
-average of all the other runs with the same steps. Every method is unbiased, so that measures sampling error.
+average of all the other runs with the same steps. Those methods are unbiased, so that measures their sampling error,
+and the whole error of the cells with fewer steps.
 """
 
 import argparse
@@ -57,12 +58,14 @@ class ImageRuns:
         plain = [WeightedSamples.load(path).values for path in paths if path.parent.name == "independent"]
         mmd = MMD(_eight_bits(torch.cat(plain) if reference is None else reference))
         moments = {path: self._moments(WeightedSamples.load(path), mmd) for path in paths}
-        totals = {name: sum(each[name] for each in moments.values()) for name in moments[paths[0]]}
+        unbiased = [path for path in paths if not path.parent.name.startswith("steps-")]
+        totals = {name: sum(moments[path][name] for path in unbiased) for name in moments[paths[0]]}
         truth = None if reference is None else self._moments(WeightedSamples(reference), mmd)
         for cell in cells:
             store.cells[cell] = []
             for path in (path for path in paths if path.parent == self.folder / cell):
-                others = {name: (totals[name] - own) / max(1, len(paths) - 1) for name, own in moments[path].items()}
+                is_in, count = path in unbiased, max(1, len(unbiased) - (path in unbiased))
+                others = {name: (totals[name] - is_in * own) / count for name, own in moments[path].items()}
                 notes = json.loads(path.with_suffix(".json").read_text())
                 store.cells[cell].append(_errors(moments[path], truth or others) | notes)
         store.save()

@@ -69,13 +69,18 @@ def cached(name: str, compute: Callable[[], Tensor]) -> Tensor:
     return WeightedSamples.load(path).values
 
 
+def true_points(model: str) -> Tensor:
+    """Samples of EDM's or Langevin's law without discretisation."""
+    if model == "edm":
+        return mixture_points(np.stack([normal_points(15, seed) for seed in range(2)]))
+    return cached("langevin", lambda: _langevin(4000))
+
+
 @cache
 def true_law(model: str) -> KS:
     """The distance to the law without discretisation, as in the paper."""
-    if model == "edm":
-        return KS(mixture_points(np.stack([normal_points(15, seed) for seed in range(2)])))
-    if model == "langevin":
-        return KS(cached("langevin", lambda: _langevin(4000)))
+    if model != "ou":
+        return KS(true_points(model))
     decay, inverse = expm(OU_MATRIX), np.linalg.inv(OU_MATRIX)
     covariance = decay @ decay + OU_SIGMA**2 * inverse @ (decay @ decay - np.eye(2)) / 2
     return _gaussian((inverse @ (decay - np.eye(2))).sum(1) * OU_OFFSET, covariance)

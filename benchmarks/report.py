@@ -23,6 +23,7 @@ METHODS = {
     "antithetic": "Antithetic pairs alone",
     "sobol": "Sobol noise alone",
     "sobol-rotated": "Sobol noise, rotated",
+    **{f"steps-{steps}": f"Independent paths of {steps} steps" for steps in (25, 50, 100)},
 }
 
 

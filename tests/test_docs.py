@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("basics", "queries", "bundled"),
     *("processes", "tree", "pilot", "allocation", "samples", "tails", "metrics"),
-    *("run", "diffusion", "pipeline", "plots", "cli"),
+    *("run", "accuracy", "diffusion", "pipeline", "plots", "cli"),
 ]
 
 
@@ -36,7 +36,7 @@ def test_documented_commands_parse():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("splitting-diffusers")]
     parsed = {app.parse_args(words, exit_on_error=False)[0].__name__ for words in commands}
-    assert parsed == {"demo", "fit", "inspect", "sample", "compare"}
+    assert parsed == {"demo", "fit", "inspect", "sample", "compare", "estimate"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,9 +1,9 @@
 """`estimate`, for any process: rounds of orders until the goal is met."""
 
 import time
-from itertools import count
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import count
 from typing import Any, Unpack, cast
 
 from tqdm.auto import tqdm
@@ -14,7 +14,7 @@ from ..basics.signatures import lists_options, refuse_unknown
 from ..processes.checked import CheckedProcess
 from ..processes.family import StepFamily
 from ..processes.protocol import Process
-from ..run.identity import all_conditions
+from ..run.identity import Settings, all_conditions
 from ..run.options import SampleOptions
 from ..run.progress import GrowingBar, MakeBar, growing_bar
 from ..run.request import Request
@@ -70,7 +70,7 @@ def run_estimate(
     ladder, workers = Ladder(checked, family, goal.exact), Workers.join(request.distributed)
     if goal.left(0) < (least := least_budget(ladder, goal.exact)):
         raise ValueError(f"The budget is too small for an error bar. The smallest that works is {least}.")
-    journal = _journal(checked, goal, request, workers)
+    journal = _journal(ladder, goal, request, workers)
     measurer, evidence = Measurer(ladder, fn, request, workers, journal.seed), Evidence(ladder)
     with growing_bar(make_bar, workers) as bar:
         speed = 0.0
@@ -91,16 +91,16 @@ def run_estimate(
     return conclude(assess(evidence, goal), goal)
 
 
-def _journal(checked: CheckedProcess, goal: Goal, request: Request, workers: Workers) -> Journal:
+def _journal(ladder: Ladder, goal: Goal, request: Request, workers: Workers) -> Journal:
     """The first process keeps it in the folder."""
-    settings: dict[str, Any] = {}
+    checked, settings = ladder.checked, Settings()
     if request.output_dir is not None or workers.count > 1:
         # As text, which is compared to its last digit.
         asked = {name: repr(value) for name, value in asdict(goal).items()} | {"coupling": request.coupling}
         settings = checked.fingerprint | asked | {"distributions": checked.num_conditions}
     workers.check_agreement(lambda: settings | all_conditions(checked) | {"output_dir": request.output_dir is not None})
     fresh = Journal(request.output_dir, settings, draw_seed(request.generator))
-    journal = workers.once(lambda: fresh.claimed(seed_is_fixed=request.generator is not None))
+    journal = workers.once(lambda: fresh.claimed(ladder, seed_is_fixed=request.generator is not None))
     return replace(journal, path=None) if workers.rank else journal
 
 

@@ -77,14 +77,11 @@ def _assessed(evidence: Evidence, goal: Goal, importance: np.ndarray) -> Assessm
     if not (design.rows.sum(1) * has_run).any() or (design.chain is not None and design.chain[~has_run].any()):
         return Assessment(pool, design, None, None)
     weights = design.weights(design.precision)
-    parts = [(weights[number], pool.used[pool.levels[number]]) for number in np.flatnonzero(weights)]
+    levels = [pool.levels[number] for number in np.flatnonzero(weights)]
+    parts = list(zip(weights[weights != 0], (pool.reported[level] for level in levels), strict=True))
     # A measured variance that is lower than the steadied one may be so by luck.
-    variances = np.stack(
-        [
-            weight**2 * reading.variance / min(precision * pool.variance(reading), 1.0)
-            for (weight, reading), precision in zip(parts, design.precision[weights != 0], strict=True)
-        ]
-    )
+    luck = (design.precision[weights != 0] * [pool.variance(pool.used[level]) for level in levels]).clip(max=1)
+    variances = np.stack([weight**2 * reading.variance for weight, reading in parts]) / luck[:, None]
     variance, freedoms = variances.sum(0), np.array([reading.freedom for _, reading in parts])
     # Like Cochran and Cox, pool the degrees of freedom without adding them up. The stop favours variances that are low.
     shares = np.divide(variances, variance, out=np.full_like(variances, 1 / len(parts)), where=variance > 0)

@@ -12,12 +12,14 @@ et al. (2015) and to the Gaussian process extrapolation of Oates et al. (2025).
 Everything here is pooled over the coordinates, as a weighted sum of squares.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 # Each order and each steadiness, with its prior probability.
-_ORDERS = {0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}
+ANY_ORDER = {0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}
+SECOND_ORDER = {1.0: 0.15, 2.0: 0.85}
 _STEADINESS = {0.7: 0.4, 0.97: 0.6}
 _QUICKER = 1.5
 # Sizes are tried at these multiples of the largest that each single measurement would suggest.
@@ -44,10 +46,10 @@ class Contrasts(NamedTuple):
     independent: float
 
 
-def falling(steps: np.ndarray, seen: Contrasts) -> np.ndarray:
+def falling(steps: np.ndarray, seen: Contrasts, orders: Mapping[float, float]) -> np.ndarray:
     """The expected b·bᵀ of samplers with these `steps`."""
     models, priors = [], []
-    for order, order_prior in _ORDERS.items():
+    for order, order_prior in orders.items():
         fast = _shape(steps, order + _QUICKER, min(_STEADINESS))
         fasts = _largest(fast, seen) * _FAST_SIZES[:, None, None] ** 2 * fast
         for steadiness, steadiness_prior in _STEADINESS.items():

@@ -17,7 +17,7 @@ def conclude(last: Assessment, goal: Goal) -> Answer:
     evidence, ladder = pool.evidence, pool.evidence.ladder
     if value is None or errors is None:
         raise FloatingPointError("The budget went to step counts that gave NaN or infinity. Give a larger `budget`.")
-    square = pool.pooled(errors.stderr**2 + errors.bias**2)
+    square = pool.pooled(squares := errors.stderr**2 + errors.bias**2)
     biases, costs = _bias_squares(last), np.array([ladder.cost((sampler,)) for sampler in pool.own])
     with np.errstate(divide="ignore", invalid="ignore"):
         plain = costs * np.ceil(np.where(biases < square, pool.spread / (square - biases), np.inf)).clip(min=1)
@@ -32,7 +32,8 @@ def conclude(last: Assessment, goal: Goal) -> Answer:
         errors = errors._replace(bias=np.full_like(value, np.inf))
     if trouble := _trouble(last, goal):
         warn(trouble)
-    lines = [_headline(pool, errors), *_table(last), _comparison(pool, plain, best), *filter(None, [trouble])]
+    table = _table(last, int(squares.argmax()))
+    lines = [_headline(pool, errors), *table, _comparison(pool, plain, best), *filter(None, [trouble])]
     single = max(pool.used, key=lambda level: (len(level) == 1, pool.used[level].paths))
     return Answer(
         value,
@@ -89,15 +90,15 @@ def _headline(pool: Pool, errors: Errors) -> str:
     )
 
 
-def _table(last: Assessment) -> list[str]:
+def _table(last: Assessment, worst: int) -> list[str]:
+    """The means are those of the coordinate `worst`."""
     pool, weights = last.pool, last.design.weights(last.design.precision)
-    rows = [("Level", "Weight", "NFE", "Largest mean")]
+    rows = [("Level", "Weight", "NFE", f"Mean{pool.evidence.place_of(worst)}")]
     listed = zip(pool.levels, weights, pool.costs, strict=True)
     spent = 0
     for level, weight, cost in sorted(listed, key=lambda each: (len(each[0]), each[0])):
         if (reading := pool.used.get(level)) is not None:
             spent += (nfe := round(reading.paths * cost))
-            worst = np.abs(reading.mean).argmax()
             mean = f"{reading.mean[worst]:.3g} ± {np.sqrt(reading.variance[worst]):.2g}"
             rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}", mean))
     rows += [("Choosing the levels", "", f"{pool.evidence.spent - spent:,}", "")] * (spent < pool.evidence.spent)

@@ -61,7 +61,7 @@ class Design:
 
     def error_square(self, spending: np.ndarray | float = 0.0) -> float:
         """Once `spending` is added to each level."""
-        precision = self._precision_after(spending)
+        precision = self.precision_after(spending)
         weights = self.weights(precision)
         return float((weights**2 / precision.clip(min=1e-300))[weights != 0].sum()) + self.bias_square(weights)
 
@@ -77,7 +77,7 @@ class Design:
         floor = budget / 4
         while True:
             for _ in range(_ALTERNATIONS):
-                weights = self.weights(self._precision_after(spending, floor))
+                weights = self.weights(self.precision_after(spending, floor))
                 spending = self._filled(allowed * np.abs(weights), budget, np.maximum(spending, floor))
             needed = allowed & (self.precision == 0) & (np.abs(weights) >= _NEEDED)
             needed[np.argmax(np.abs(weights) * is_single)] |= lacks_base
@@ -97,7 +97,7 @@ class Design:
         spending = base + extra * (budget - base.sum()) / (extra.sum() or 1.0)
         return np.where(spending >= self.least, spending, 0.0)
 
-    def _precision_after(self, spending: np.ndarray | float, floor: float = 0.0) -> np.ndarray:
+    def precision_after(self, spending: np.ndarray | float, floor: float = 0.0) -> np.ndarray:
         return self.precision + spending / self.prices.at(np.maximum(spending, floor))
 
     def _filled(self, sizes: np.ndarray, budget: float, priced_at: np.ndarray) -> np.ndarray:

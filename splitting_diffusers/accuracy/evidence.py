@@ -63,6 +63,10 @@ class Evidence:
             lists.setdefault(level, []).append(reading)
         return {level: merged(own) for level, own in sorted(lists.items())}
 
+    def place_of(self, coordinate: int) -> str:
+        """Such as " at [2, 0]", or nothing if the value is one number."""
+        return f" at {list(map(int, np.unravel_index(coordinate, self.shape)))}" if self.shape else ""
+
     def rounding(self, importance: np.ndarray) -> float:
         """The pooled square of the differences that rounding alone may make."""
         return 0.0 if self.finest is None else self.resolution**2 * float(importance @ np.square(self.finest).mean(0))

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 from ..basics import files
 from ..basics.checks import flag, one_of, whole_number
+from ..run.folder import ESTIMATE_RECORD
 from ..run.identity import Settings, changed_settings
-from .ladder import Sampler
+from ..tree.plan import MIN_GROUPS
+from .ladder import Ladder, Sampler
 from .measuring import Order
+from .survey import LEAST_PATHS
 
-_FILE = "estimate.json"
 _VERSION = 1
 
 
@@ -35,13 +37,13 @@ class Journal:
     rounds: list[list[Order]] = field(default_factory=list)
     failures: dict[int, Failure] = field(default_factory=dict)
 
-    def claimed(self, seed_is_fixed: bool) -> "Journal":
+    def claimed(self, ladder: Ladder, seed_is_fixed: bool) -> "Journal":
         """The stored journal of this very call, or this one if the folder holds none."""
         if self.path is None:
             return self
-        if not (self.path / _FILE).exists():
+        if not (self.path / ESTIMATE_RECORD).exists():
             if any(self.path.glob("batch-*")) or any(self.path.glob("run.json")) or any(self.path.glob("0/run.json")):
-                raise ValueError(f"{self.path} holds samples, but no {_FILE}. Use another `output_dir`.")
+                raise ValueError(f"{self.path} holds samples, but no {ESTIMATE_RECORD}. Use another `output_dir`.")
             self.save()
             return self
         stored = _read(self.path)
@@ -51,6 +53,9 @@ class Journal:
                 f"{self.path} holds an estimate with other settings ({', '.join(changed)}). "
                 "Repeat that call to resume it, or use another `output_dir`."
             )
+        with files.reading(self.path / ESTIMATE_RECORD):
+            for orders in stored.rounds:
+                _check_round(orders, ladder)
         return stored
 
     def save(self) -> None:
@@ -61,11 +66,11 @@ class Journal:
                 "rounds": [[order._asdict() for order in orders] for orders in self.rounds],
                 "failures": [{"order": number, **failure._asdict()} for number, failure in self.failures.items()],
             }
-            files.write_json(self.path / _FILE, files.format_header("estimate", _VERSION) | content)
+            files.write_json(self.path / ESTIMATE_RECORD, files.format_header("estimate", _VERSION) | content)
 
 
 def _read(folder: Path) -> Journal:
-    content = files.read_json(path := folder / _FILE)
+    content = files.read_json(path := folder / ESTIMATE_RECORD)
     files.check_format(path, content, "estimate", _VERSION)
     with files.reading(path):
         try:
@@ -74,6 +79,16 @@ def _read(folder: Path) -> Journal:
             return Journal(folder, {**content["settings"]}, whole_number("seed", content["seed"], 0), rounds, failures)
         except KeyError as error:
             raise ValueError(f"it lacks `{error.args[0]}`.") from error
+
+
+def _check_round(orders: list[Order], ladder: Ladder) -> None:
+    if not orders:
+        raise ValueError("one of its `rounds` is empty.")
+    for order in orders:
+        cost = sum(ladder.process(sampler).path_cost for sampler in order.samplers) * ladder.checked.num_conditions
+        fewest = 1 if order.kind == "check" else LEAST_PATHS
+        if order.nfe < fewest * cost or (order.kind == "level" and order.groups < MIN_GROUPS):
+            raise ValueError(f"an order of {order.nfe} NFE in {order.groups} groups is too small for an error bar.")
 
 
 def _order(kind: Any, samplers: Any, nfe: Any, groups: Any) -> Order:

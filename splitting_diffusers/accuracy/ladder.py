@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..processes.checked import CheckedProcess
 from ..processes.family import StepFamily
 
-_FEWEST_STEPS = 2
+_FEWEST_STEPS = 3
 _MOST_STEPS = 2**20
 
 
@@ -43,11 +43,11 @@ class Ladder:
         """The usable samplers of one kind, coarsest first. Each has about twice the steps of the one before."""
         own, counts = self.own.steps, {self.own.steps}
         if self.family is not None:
-            counts |= {round(own / 2**k) for k in range(own.bit_length()) if own / 2**k >= _FEWEST_STEPS - 0.5}
+            counts |= {count for k in range(own.bit_length()) if (count := round(own / 2**k)) >= _FEWEST_STEPS}
         if self.target is None:
             counts |= {own << k for k in range(_MOST_STEPS.bit_length()) if own << k <= _MOST_STEPS}
         if quick:
-            counts = set() if self.family is None or self.family.quick is None else counts - {own, 2}
+            counts = set() if self.family is None or self.family.quick is None else counts - {own}
         samplers = (Sampler(steps, quick) for steps in sorted(counts) if self._floors[quick] < steps <= up_to)
         return [sampler for sampler in samplers if sampler.steps > own or self._make(sampler) is not None]
 

@@ -1,6 +1,8 @@
 """Running one order, as an ordinary run with its trees, couplings, folder and workers."""
 
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -75,7 +77,7 @@ class Measurer:
         request = self._request(order, number, checked)
         reduce = self._tallies if order.kind == "level" else self._paths
 
-        with blaming(-1):
+        with blaming(-1), _in_our_words():
             parts = self.workers.together(lambda: reduce(Run.start(checked, request, keep=False).groups(spend)))
         parts.sort(key=lambda part: part[0])
         conditions = [checked.num_conditions] * checked.gives_list
@@ -137,6 +139,17 @@ class Measurer:
                 paths = Paths(values.reshape(*values.shape[:2], -1).numpy(), gaps.numpy(), size)
             parts.append(((condition, number), tuple(values.shape[2:]), samples.nfe, paths))
         return parts
+
+
+@contextmanager
+def _in_our_words() -> Iterator[None]:
+    """To a run, `fn` is its `features`."""
+    try:
+        yield
+    except ValueError as error:
+        if len(error.args) == 1 and isinstance(error.args[0], str):
+            error.args = (re.sub(r"(other settings \([^)]*)features", r"\1fn", error.args[0]),)
+        raise
 
 
 def _real(values: Tensor) -> Tensor:

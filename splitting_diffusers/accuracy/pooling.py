@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .bias import Contrasts, falling, has_stalled, not_falling, with_offset
+from .bias import ANY_ORDER, SECOND_ORDER, Contrasts, falling, has_stalled, not_falling, with_offset
 from .design import Design
 from .evidence import Evidence
 from .goal import Goal
@@ -30,14 +30,16 @@ class Pool:
 
     Attributes:
         seen: The readings with the survey's.
-        used: Those from which the value is made.
+        used, reported: Those from which the value is made: for its weights, and for each coordinate's error.
         samplers, levels: All that may run.
     """
 
     def __init__(self, evidence: Evidence, importance: np.ndarray) -> None:
         self.evidence, self.importance, ladder = evidence, importance, evidence.ladder
         everything, pairs = evidence.readings(with_survey=True), evidence.steps_up()
-        self.seen, self.used = guarded(everything, everything), guarded(evidence.readings(False), everything)
+        batches, independent = evidence.readings(with_survey=False), self._independent_coordinates
+        self.seen, self.used = guarded(everything, everything, independent), guarded(batches, everything, independent)
+        self.reported = guarded(batches, everything)
         sizes = [self.pooled(each.mean**2 + each.spread) for each in self.seen.values()]
         self._tiny = _TINY * (min([size for size in sizes if size], default=0.0) or 1.0)
         self.is_stalled = self._has_stalled(pairs) and pairs[-1][0] != ladder.target
@@ -63,7 +65,8 @@ class Pool:
         """`caution` multiplies the squared bias."""
         variances, least, left = self._path_variances(), self._least(goal), goal.left(self.evidence.spent)
         trials = list(self._trials(variances))
-        prices = Prices(variances, self.costs, fit_growth([*map(len, self.levels)], trials), goal.groups)
+        growth = fit_growth(self.evidence.ladder.checked, [*map(len, self.levels)], trials)
+        prices = Prices(variances, self.costs, growth, goal.groups)
         chain = None
         if goal.exact or len(self.levels) == 1:
             chain = self._best_chain(prices.at(min(left, 20 * self.evidence.spent) / 4), least, left)
@@ -101,14 +104,14 @@ class Pool:
         if self.is_stalled:
             expected[own, own] = not_falling(steps[own], 4 * self.pooled(self.seen[pairs[-1]].mean ** 2))
         else:
-            expected[own, own] = falling(steps[own], self.contrasts(self.own)[0])
+            expected[own, own] = falling(steps[own], self.contrasts(self.own)[0], ANY_ORDER)
         quick_pairs = [level for level in self.seen if len(level) == 2 and level[0].quick]
         if self.is_stalled or len(quick_pairs) < 2 or self._has_stalled(quick_pairs):
             # Nothing is known of them, so only a measured difference can link them to the user's sampler.
             largest = max(self.pooled(each.mean**2 + each.spread) for level, each in self.seen.items() if level[1:])
             expected[quick, quick] = 100 * (largest + self._tiny) * np.eye(len(self._quick))
             return expected
-        expected[quick, quick] = falling(steps[quick], self.contrasts(self._quick)[0])
+        expected[quick, quick] = falling(steps[quick], self.contrasts(self._quick)[0], SECOND_ORDER)
         # The two limits are taken to be as close as the user's sampler is to its own, unless that proves wrong.
         is_quick = np.array([float(sampler.quick) for sampler in self.samplers])
         offset = self.target_row @ expected @ self.target_row * np.outer(is_quick, is_quick)

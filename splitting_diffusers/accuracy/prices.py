@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The γ of a mean and of a difference before any has run, and the range of a γ that is passed on to other levels.
-_USUAL, _RANGE = {1: 0.3, 2: 0.1}, (0.0, 0.6)
+from ..processes.checked import CheckedProcess
+
+# The range of a γ that is passed on to other levels.
+_RANGE = (0.0, 0.6)
 # What such a guess counts for, in degrees of freedom times (log n)².
 _GUESS_WEIGHT = 12.0
 
@@ -44,15 +46,17 @@ class Prices:
         return self.variances * self.costs / (spending / self.costs / self.groups).clip(min=1) ** self.growth
 
 
-def fit_growth(kinds: Sequence[int], trials: Sequence[Trial]) -> np.ndarray:
+def fit_growth(checked: CheckedProcess, kinds: Sequence[int], trials: Sequence[Trial]) -> np.ndarray:
     """`kinds` has the number of samplers of each level."""
+    # The first guess is higher in few dimensions, with noise along the way, and for a mean than for a difference.
+    guess = (0.1 + 0.1 * checked.can_split) * (1 + checked.dimension**-0.5)
     products, squares = np.zeros((2, len(kinds)))
     for trial in trials:
         size = np.log(max(trial.group_paths, 1.0))
         products[trial.level] += trial.freedom * size * np.log(trial.gain)
         squares[trial.level] += trial.freedom * size**2
     growth = np.zeros(len(kinds))
-    for kind, usual in _USUAL.items():
+    for kind, usual in ((1, guess), (2, guess / 3)):
         own = np.equal(kinds, kind)
         shared = np.clip((products[own].sum() + _GUESS_WEIGHT * usual) / (squares[own].sum() + _GUESS_WEIGHT), *_RANGE)
         growth[own] = (products[own] + _GUESS_WEIGHT * shared) / (squares[own] + _GUESS_WEIGHT)

@@ -13,7 +13,7 @@ class Reading(NamedTuple):
         variance: That of `mean`, measured with `freedom` degrees of freedom.
         spread: The variance of a single path.
         zeros, ones: The shares of the paths whose value is exactly 0, and exactly 1.
-        reach: The largest absolute value of any path.
+        least, most: The extremes of any path.
         paths: The cost, in whole paths for each condition.
     """
 
@@ -22,7 +22,8 @@ class Reading(NamedTuple):
     spread: np.ndarray
     zeros: np.ndarray
     ones: np.ndarray
-    reach: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
     freedom: float
     paths: float
 
@@ -32,18 +33,20 @@ class Tally(NamedTuple):
 
     mass: float
     sums: np.ndarray
-    reach: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, mass: float) -> "Tally":
         mean = weights @ values
         moments = [mean, weights @ (values - mean) ** 2, weights @ (values == 0), weights @ (values == 1)]
-        return cls(mass, mass * np.stack(moments), np.abs(values).max(0))
+        return cls(mass, mass * np.stack(moments), values.min(0), values.max(0))
 
     def plus(self, other: "Tally | None") -> "Tally":
         if other is None:
             return self
-        return Tally(self.mass + other.mass, self.sums + other.sums, np.maximum(self.reach, other.reach))
+        least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+        return Tally(self.mass + other.mass, self.sums + other.sums, least, most)
 
 
 def of_tallies(tallies: Iterable[tuple[int, Tally]], paths: float) -> Reading:
@@ -56,19 +59,20 @@ def of_tallies(tallies: Iterable[tuple[int, Tally]], paths: float) -> Reading:
         masses = np.array([tally.mass for tally in own])
         weights, moments = masses / masses.sum(), np.stack([tally.sums / tally.mass for tally in own], 1)
         mean, within, zeros, ones = weights @ moments
-        squares, reach = (moments[0] - mean) ** 2, np.max([tally.reach for tally in own], 0)
+        squares = (moments[0] - mean) ** 2
+        least, most = np.min([tally.least for tally in own], 0), np.max([tally.most for tally in own], 0)
         variance = (weights**2 / (1 - weights)) @ squares
-        rows.append([mean, variance, within + weights @ squares + variance, zeros, ones, reach])
+        rows.append([mean, variance, within + weights @ squares + variance, zeros, ones, least, most])
         freedoms.append(1 / (weights @ weights) - 1)
-    mean, variance, spread, zeros, ones, reach = np.concatenate(rows, 1)
-    return Reading(mean, variance, spread, zeros, ones, reach, min(freedoms), paths)
+    mean, variance, spread, zeros, ones, least, most = np.concatenate(rows, 1)
+    return Reading(mean, variance, spread, zeros, ones, least, most, min(freedoms), paths)
 
 
 def of_paths(values: np.ndarray) -> Reading:
     """From independent paths, (paths, coordinates)."""
     count, spread = len(values), values.var(0, ddof=1)
     shares = (values == 0).mean(0), (values == 1).mean(0)
-    return Reading(values.mean(0), spread / count, spread, *shares, np.abs(values).max(0), count - 1, count)
+    return Reading(values.mean(0), spread / count, spread, *shares, values.min(0), values.max(0), count - 1, count)
 
 
 def merged(readings: Sequence[Reading]) -> Reading:
@@ -77,7 +81,7 @@ def merged(readings: Sequence[Reading]) -> Reading:
         return readings[0]
     paths = np.array([each.paths for each in readings])
     weights = paths**1.3 / (paths**1.3).sum()
-    mean, variance, spread, zeros, ones, reach = np.stack([each[:6] for each in readings], 1)
+    mean, variance, spread, zeros, ones, least, most = np.stack([each[:7] for each in readings], 1)
     freedom = 1 / (weights**2 / [each.freedom for each in readings]).sum()
     averages = weights @ mean, weights**2 @ variance, weights @ spread, weights @ zeros, weights @ ones
-    return Reading(*averages, reach.max(0), freedom, paths.sum())
+    return Reading(*averages, least.min(0), most.max(0), freedom, paths.sum())

@@ -13,13 +13,21 @@ from .measuring import Order
 from .survey import LEAST_PATHS, opening_order
 
 # A run towards a tolerance rests on this many paths at least.
-_FIRST_PATHS = 48
+_FIRST_PATHS = 64
 # It then aims a little below the tolerance, and a round multiplies what it has spent by a factor in this range.
-_MARGIN, _GROWTH = 0.9, (1.1, 5.0)
-# The shares of their planned spending that means and differences get in the first rounds on a budget. Differences
-# go first, as they teach the most. Means wait for the last round, in which their groups are large.
-_EARLY_SHARES = ({1: 0.08, 2: 0.3}, {1: 0.0, 2: 0.5})
+_MARGIN, _GROWTH = 0.95, (1.1, 5.0)
+_SHORT = 0.8
+# The shares of their planned spending that means and differences get when they first run on a budget, before the
+# last round. Differences teach the most. Means mostly wait for that round, in which their groups are large.
+_EARLY_SHARES = {1: 0.08, 2: 0.4}
 _EARLY_PATHS = 200
+# While the end is not in sight, this share of a round probes this many differences, if the bias has this share in
+# the error or the cost.
+_PROBING, _PROBES, _BIAS_MATTERS = 0.6, 3, 0.2
+# On a budget, the probes get this share of it.
+_PROBING_BUDGET = 0.08
+# So small a share of a budget is not worth another round.
+_LEFT_OVER = 0.03
 # Fewer paths of a difference gain nothing from a coupling, so each is a group, which steadies the error bar.
 _COUPLED_DIFFERENCES = 48
 # An SDE whose bias does not fall is followed up to this many times its steps, or this many steps.
@@ -55,11 +63,17 @@ def next_round(evidence: Evidence, goal: Goal) -> Round:
         _refuse_the_unreachable(now, goal)
     aim = _MARGIN * _aim(now, goal)
     needed = _cost_of(now.design, aim, max(spent, 1))
-    nfe = float(np.clip(needed, (_GROWTH[0] - 1) * spent, (_GROWTH[1] - 1) * spent))
+    # A large batch often gains more than was foreseen, so it is ordered a little short.
+    nfe = float(
+        np.clip(needed * (_SHORT if needed > spent else 1.0), (_GROWTH[0] - 1) * spent, (_GROWTH[1] - 1) * spent)
+    )
     if goal.budget is not None and 1.2 * nfe >= left:
         return Round(_orders(evidence, goal, now, now.design.spending(left)), goal.budget)
-    while not (orders := _orders(evidence, goal, now, now.design.spending(min(nfe, left)))) and nfe < min(left, 1e18):
+    while not (spending := now.design.spending(min(nfe, left))).any() and nfe < min(left, 1e18):
         nfe *= 2
+    if _SHORT * needed > nfe and (probes := _probes(now, now.design.spending(min(needed, left)), _PROBING * nfe)).any():
+        spending = probes + now.design.spending(nfe - probes.sum())
+    orders = _orders(evidence, goal, now, spending)
     cheapest = now.design.prices.at(needed)[now.design.rows.sum(1) != 0].min() / aim
     # The first rounds know too little of the bias to say what its correction will cost.
     at_least = needed / 4 if evidence.rounds >= 4 else min(cheapest, needed) / 4
@@ -67,14 +81,36 @@ def next_round(evidence: Evidence, goal: Goal) -> Round:
 
 
 def _on_budget(evidence: Evidence, goal: Goal, now: Assessment) -> list[Order]:
+    if now.value is not None and goal.left(evidence.spent) < _LEFT_OVER * goal.left(0):
+        return []
     spending = now.design.spending(goal.left(evidence.spent))
+    if not evidence.rounds and (probes := _probes(now, spending, _PROBING_BUDGET * goal.left(0))).any():
+        return _orders(evidence, goal, now, probes)
     # Sizes that depend on the samples that they count would bias an exact run.
-    for shares in _EARLY_SHARES[evidence.rounds :] if now.design.chain is None else ():
-        early = spending * [shares[len(level)] for level in now.pool.levels]
+    if evidence.rounds < 2 and now.design.chain is None:
+        early = spending * [_EARLY_SHARES[len(level)] * (level not in now.pool.used) for level in now.pool.levels]
         fewest = np.where(now.design.rows.sum(1) == 0, now.design.least, _EARLY_PATHS * now.pool.costs)
         if (early >= fewest).any():
             return _orders(evidence, goal, now, np.where(early >= fewest, early, 0.0))
     return _orders(evidence, goal, now, spending)
+
+
+def _probes(now: Assessment, plan: np.ndarray, nfe: float) -> np.ndarray:
+    """`nfe` for the differences just below the sampler on which `plan` rests, if the bias is what makes it dear.
+
+    They are larger than finer ones and as cheap to measure, so they are the first to show whether the bias is small.
+    The design does not see that, as it takes the bias's size for known.
+    """
+    design, levels, probes = now.design, now.pool.levels, np.zeros(len(plan))
+    if design.chain is not None or not plan.any():
+        return probes
+    weights, is_single = design.weights(design.precision_after(plan)), design.rows.sum(1) != 0
+    share = design.bias_square(weights) / design.error_square(plan) + plan[~is_single].sum() / plan.sum()
+    (base,) = levels[np.argmax(weights * is_single)]
+    below = [n for n, level in enumerate(levels) if level[1:] and level[0] <= base]
+    chosen = [n for n in below if levels[n][0].quick == levels[n][1].quick == base.quick][-_PROBES:]
+    probes[chosen] = nfe / _PROBES * (share > _BIAS_MATTERS)
+    return np.where(probes >= design.least, probes, 0.0)
 
 
 def _orders(evidence: Evidence, goal: Goal, now: Assessment, spending: np.ndarray) -> list[Order]:
@@ -140,7 +176,7 @@ def _refuse_the_unreachable(now: Assessment, goal: Goal) -> None:
     paths = sum(reading.paths for level, reading in now.pool.used.items() if len(level) == 1)
     unsigned = np.flatnonzero((now.errors.half_width() > size) & (now.excess(goal) > 1))
     if goal.relative and paths >= _PATHS_FOR_SIGN and len(unsigned):
-        where = f" at {tuple(map(int, np.unravel_index(unsigned[0], evidence.shape)))}" if evidence.shape else ""
+        where = evidence.place_of(unsigned[0])
         raise ValueError(
             f"After {paths:,.0f} paths the value{where} cannot be told from zero, so no relative `tolerance` is in "
             "reach. Use an absolute one, give a `budget`, or aim at a rare event with focus=Tail(...)."

@@ -60,7 +60,7 @@ class _Piece(NamedTuple):
 class _State(NamedTuple):
     states: list[Any]
     increments: list[_Increments]
-    count: int
+    particles: int
 
 
 class SharedNoise(ConditionalProcess):
@@ -73,9 +73,10 @@ class SharedNoise(ConditionalProcess):
         clocks = _clocks(samplers)
         self._lengths = np.diff(clocks[0]).clip(min=1e-300)
         self._pieces = [_pieces(clocks[0], clock) for clock in clocks[1:]]
-        self.costs = self._leader.costs.copy()
+        costs = self._leader.costs.copy()
         for sampler, by_step in zip(samplers[1:], self._pieces, strict=True):
-            self.costs += [sum(sampler.costs[each.step] for each in pieces if each.ends_step) for pieces in by_step]
+            costs += [sum(sampler.costs[each.step] for each in pieces if each.ends_step) for pieces in by_step]
+        self.costs = costs.tolist()
         self.random_steps = np.isin(np.arange(self._leader.num_steps), self._leader.splittable)
 
     @property
@@ -114,7 +115,7 @@ class SharedNoise(ConditionalProcess):
                 if piece.ends_step:
                     move(number + 1, piece.step, _Replayer(increments[number], noise))
                     increments[number] = ()
-        return _State(states, increments, state.count)
+        return _State(states, increments, state.particles)
 
     def fork(self, state: _State, index: Tensor) -> _State:
         return _State(
@@ -127,7 +128,7 @@ class SharedNoise(ConditionalProcess):
         samples = []
         for member, (sampler, own) in enumerate(zip(self._samplers, state.states, strict=True)):
             with blaming(member):
-                samples.append(sampler.finish(own, state.count))
+                samples.append(sampler.finish(own, state.particles))
         return torch.stack(samples, 1)
 
     def identity(self) -> dict[str, Any]:

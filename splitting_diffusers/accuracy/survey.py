@@ -53,7 +53,7 @@ def _survey(ladder: Ladder, left: float, to_own: bool) -> Order | None:
 
 def _teams(ladder: Ladder, to_own: bool) -> list[Level]:
     """The samplers that a survey could run, from the cheapest choice to the dearest."""
-    rungs, teams = ladder.rungs(), []
+    rungs, teams = ladder.rungs(), list[Level]()
     for count, finest in enumerate(rungs, 1):
         is_enough = count >= LEAST_RUNGS or (finest == ladder.target and count > 1)
         if is_enough and (finest >= ladder.own or not to_own):
@@ -64,4 +64,4 @@ def _teams(ladder: Ladder, to_own: bool) -> list[Level]:
 
 
 def _quick(ladder: Ladder, finest: Sampler) -> list[Sampler]:
-    return ladder.rungs(quick=True, up_to=finest.steps - 1)[::-1]
+    return ladder.rungs(quick=True, up_to=finest.steps / (3 if finest == ladder.target else 1.9))[::-1]

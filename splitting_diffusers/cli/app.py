@@ -25,11 +25,11 @@ _DEFAULTS = ModelOptions()
 
 @app.command
 def demo(*, output: Path = Path("demo_output"), budget: Budget = 30_000, seed: int = 0, json: Flag = False) -> None:
-    """Fit and sample the bundled model of digits, beside independent sampling.
+    """Ask the bundled model of digits for an ensemble, a number to a tolerance and a rare event.
 
     Args:
         output: The folder for the allocation and the pictures.
-        budget: NFE for each of the two methods.
+        budget: The most NFE for each run.
         seed: The random seed.
         json: Print the result as JSON.
     """
@@ -90,6 +90,39 @@ def sample(
     from .sampling import run_sample
 
     _show(run_sample(model, budget, output, allocation, coupling, split, options), json)
+
+
+@app.command
+def estimate(
+    model: str,
+    /,
+    *,
+    tolerance: float | None = None,
+    budget: OptionalBudget = None,
+    of: str = "mean",
+    relative: Flag = False,
+    exact: Flag = False,
+    output: Path | None = None,
+    json: Flag = False,
+    options: ModelOptions = _DEFAULTS,
+) -> None:
+    """Find a mean to a stated accuracy, with as few steps as are safe for it.
+
+    Args:
+        model: A Hub id, a folder, or "demo" for the bundled model.
+        tolerance: Stop once the 95% interval reaches no further than this from the value, in every coordinate.
+        budget: The most NFE to spend, as 50000, 50_000, 50k or 5e4. Give this, a tolerance, or both.
+        of: "mean" (of all of a sample's values), "sample" (each value), "digits" (the bundled classifier's shares),
+            or your function of a batch of samples, as FILE.py:NAME or MODULE:NAME.
+        relative: The tolerance is a share of the value.
+        exact: Correct all the way up to the model's own steps, so that the answer is unbiased.
+        output: A folder for answer.json, steps.png and the run's shards. The same command resumes from it.
+        json: Print the answer as JSON.
+    """
+    from .estimating import run_estimate
+
+    asked = {"tolerance": tolerance, "budget": budget, "relative": relative, "exact": exact}
+    _show(run_estimate(model, of, asked, output, options), json)
 
 
 @app.command
@@ -154,6 +187,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             complain("error", error)
             return 2
         except KeyboardInterrupt:
-            complain("interrupted", "finished groups of `sample` are kept, and the same command resumes.")
+            complain("interrupted", "finished groups in the output folder are kept, and the same command resumes.")
             return 130
     return 0

@@ -17,6 +17,7 @@ PYTHON_NAMES = {
     "class_label": "class_labels",
     "seed": "generator",
     "output": "output_dir",
+    "of": "fn",
 }
 
 

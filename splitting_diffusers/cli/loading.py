@@ -18,7 +18,10 @@ from .inputs import parse_settings, read_image
 
 _FOR_LOADING = ("device", "pipeline", "revision", "variant", "dtype")
 # The commands pass these themselves.
-_NOT_FOR_SET = ("budget", "pilot_budget", "batch_size", "allocation", "coupling", "split", "objective", "output_dir")
+_NOT_FOR_SET = (
+    *("budget", "pilot_budget", "batch_size", "allocation", "coupling", "split", "objective", "output_dir"),
+    *("fn", "tolerance", "relative", "exact"),
+)
 
 
 def load_pipeline(

@@ -83,8 +83,16 @@ class Denoising(DenoisingLoop):
         self._has_conditions = conditions is not None
         self._identity = {"process": "Denoising", **scheduler_identity(scheduler, steps, schedule.options)}
         self._strength, self._steps = strength_of(stochastic), listed_steps(scheduler_options) or steps
-        shared = {"stochastic": stochastic, "max_batch_size": max_batch_size, "dtype": dtype, "device": where}
-        self._remade = partial(Denoising, network, shape=self.shape, conditions=conditions, **shared)
+        self._remade: Callable[..., Denoising] = partial(
+            Denoising,
+            network,
+            shape=self.shape,
+            conditions=conditions,
+            stochastic=stochastic,
+            max_batch_size=max_batch_size,
+            dtype=dtype,
+            device=where,
+        )
 
     @property
     def gives_list(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..accuracy.answer import Answer
 from ..allocation.allocation import Allocation
 from .canvas import new_figure
 
@@ -39,4 +40,22 @@ def error_by_budget(budgets: Sequence[int], errors: Mapping[str, Any]) -> Figure
         lines.append(axes.errorbar(budgets, runs.mean(1), bars, marker="o", capsize=3))
     for text in axes.legend(lines, list(errors)).get_texts():
         text.set_parse_math(False)
+    return figure
+
+
+def error_by_steps(answer: Answer) -> Figure:
+    """The bias and the sampling error of plain paths at each step count, for the NFE that `answer` cost."""
+    if not isinstance(answer, Answer):
+        raise TypeError(f"`answer` must be a result of `estimate`, got a {type(answer).__name__}.")
+    steps, bias, stderr, own_error = answer.by_steps
+    if len(steps) < 2:
+        raise ValueError("This answer ran one step count only, so it knows nothing of the others.")
+    figure, axes = new_figure(xlabel="steps", ylabel=f"error at {answer.nfe:,} NFE", xscale="log", yscale="log")
+    axes.plot(steps, np.where(np.array(bias) > 0, bias, np.nan), "o--", label="plain paths: bias")
+    axes.plot(steps, stderr, "s--", label="plain paths: sampling error")
+    axes.plot(steps, np.hypot(bias, stderr), linewidth=2, label="plain paths: both")
+    axes.axhline(own_error, color="black", label="this answer: both")
+    axes.set_xticks(steps, [f"{count:,}" for count in steps], rotation=45 * (len(steps) > 9))
+    axes.set_xticks([], minor=True)
+    axes.legend()
     return figure

@@ -102,7 +102,8 @@ class SDE:
         """The same equation on a grid of `num_steps` steps, which is dense where this one is."""
         places = np.linspace(0, len(self.costs), whole_number("num_steps", num_steps, most=10**7) + 1)
         other = copy.copy(self)
-        other._set_times(time_grid(None, None, None, np.interp(places, range(len(self._times)), self._times)))
+        times = time_grid(None, None, None, np.interp(places, range(len(self._times)), self._times))
+        other._set_times(times)  # noqa: SLF001
         return other
 
     def start(self, count: int, noise: Noise) -> _State:

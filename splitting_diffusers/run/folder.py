@@ -28,6 +28,7 @@ from .identity import call_settings, changed_settings, in_format_1
 from .request import Request
 from .witness import Witness
 
+ESTIMATE_RECORD = "estimate.json"
 _MANIFEST = "run.json"
 _WITNESS = "witness.safetensors"
 _VERSION = 2
@@ -64,6 +65,8 @@ class RunFolder:
 
     def claimed(self, seed_is_fixed: bool) -> "RunFolder":
         """This folder with its run's seed and generation, once it is known to be empty or to hold this very run."""
+        if (self.path / ESTIMATE_RECORD).exists():
+            raise ValueError(f"{self.path} holds an estimate. Use another `output_dir`.")
         present = [c for c in range(self.checked.num_conditions) if self._home(c).is_dir()]
         manifests = {condition: self._read_manifest(condition) for condition in present}
         changed = {name: None for c, stored in manifests.items() if stored for name in self._changes(c, stored)}

@@ -132,7 +132,9 @@ def test_demo(run, tmp_path):
     report = run("demo", "--budget", "4k", "--output", tmp_path)
     assert 3800 <= report["splitting"]["nfe"] <= report["independent"]["nfe"] == 4000
     assert report["predicted_gain"] == Allocation.from_pretrained(tmp_path).predicted_gain
-    assert Image.open(tmp_path / "trees.png").width > 500
+    assert sum(report["shares"]["value"]) == pytest.approx(1) and report["shares"]["nfe"] <= 4000
+    assert report["rare_event"]["interval"][0] < 2e-4 < report["rare_event"]["interval"][1]
+    assert all(Image.open(tmp_path / f"{name}.png").width > 500 for name in ("trees", "steps", "exceedance"))
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from splitting_diffusers import WeightedSamples, fit, sample, stream
+from splitting_diffusers import SDE, WeightedSamples, estimate, fit, sample, stream
 
-from ..chains import Walk, seed
+from ..chains import Walk, ou, seed
 from ..diffusion.test_denoising import STEPS, Gaussian, conditional
 from ..tiny import tiny_pipe
 
@@ -33,6 +33,16 @@ def runs(generator, folder):
     results["images"] = tiny_pipe()(budget=600, generator=generator, **options).samples
     forecasts = sample(conditional(Gaussian(), 20), 20 * 16 * STEPS, coupling="antithetic", generator=generator)
     return results | {"conditions": WeightedSamples.merge(forecasts)}, walk.spent
+
+
+def estimates(generator, folder):
+    """The second one's coarse steps blow up, on some paths only."""
+    stiff = SDE(lambda t, x: -(x**3), 0.5, lambda z: 2 * z, (1,), 1.0, 64)
+    answers = [
+        estimate(ou(), torch.square, tolerance=0.03, generator=generator, output_dir=folder / "estimate"),
+        estimate(stiff, torch.square, budget=60_000, generator=generator),
+    ]
+    return [[float(answer), float(answer.stderr)] for answer in answers]
 
 
 def refusals(rank, folder):
@@ -71,6 +81,7 @@ def machine(folder, rank):
     walk = Walk()
     sample(walk, 6000, num_queries=8, output_dir=folder / "run")
     notes = {"spent": spent, "spent_again": walk.spent, "refusals": refusals(rank, folder)}
+    notes["estimates"] = estimates(seed(rank), folder)
     notes["streamed"] = [part.condition for part in stream(conditional(Gaussian(), 20), 20 * 16 * STEPS)]
     (folder / "notes.json").write_text(json.dumps(notes | {"waited_for": outlasting_the_default_timeout()}))
     torch.distributed.destroy_process_group()
@@ -109,6 +120,9 @@ def test_two_machines_share_the_work_and_give_the_result_of_one(tmp_path):
     notes = [json.loads((folder / "notes.json").read_text()) for folder in folders]
     assert sum(each["spent"] for each in notes) == spent
     assert [each["streamed"] for each in notes] == [list(range(rank, 20, 2)) for rank in range(2)]
+    (shared, unstable), (alone, unstable_alone) = notes[0]["estimates"], estimates(seed(0), tmp_path / "alone")
+    assert notes[0]["estimates"] == notes[1]["estimates"] and shared == pytest.approx(alone)
+    assert abs(unstable[0] - unstable_alone[0]) < 5 * (unstable[1] + unstable_alone[1])
     for each in notes:
         assert each["spent"] == pytest.approx(spent / 2, rel=0.2)
         assert (each["spent_again"], each["waited_for"]) == (0, 10)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from splitting_diffusers import Allocation, WeightedSamples, sample
+from splitting_diffusers import Allocation, Tail, WeightedSamples, sample
 from splitting_diffusers.run import method
 
 from ..chains import Walk, seed
@@ -19,6 +19,8 @@ TREE = Allocation.uniform(1.5, 2)
 CALLS = {
     "v1/run": {"budget": 400, "splits": 3, "num_queries": 4},
     "v1/batch": {"batch_size": 24, "allocation": TREE, "num_groups": 2},
+    "v2/run": {"budget": 400, "num_groups": 4},
+    "v2/focus": {"budget": 1200, "focus": Tail(lambda x: x[:, 0], above=40.0)},
 }
 
 
@@ -53,6 +55,22 @@ def test_an_interrupted_run_keeps_its_groups_and_spends_the_rest(lost, tmp_path)
     assert walk.spent == 0
     with pytest.raises(ValueError, match=r"other settings \(budget"):
         sample(walk, output_dir=folder, **call | {"budget": 401})
+
+
+@pytest.mark.parametrize("name", ["v2/run", "v2/focus"])
+@pytest.mark.parametrize("revision", [method._REVISION, -1])
+def test_a_folder_of_version_2_completes(name, revision, tmp_path, monkeypatch):
+    monkeypatch.setattr(method, "_REVISION", revision)
+    folder, walk = interrupted(name, tmp_path, "group-*3.*"), Walk()
+    stored, resumed = WeightedSamples.load(folder), sample(walk, output_dir=folder, **CALLS[name])
+    assert torch.equal(resumed.values[: len(stored)], stored.values) and len(resumed) > len(stored)
+    assert 0 < walk.spent <= resumed.nfe - stored.nfe and resumed.nfe <= CALLS[name]["budget"]
+
+
+def test_samples_of_version_2_keep_their_coupled_roots():
+    samples = WeightedSamples.load(FIXTURES / "v2" / "samples.safetensors")
+    assert "16 coupled roots, nfe=128" in repr(samples)
+    assert float(samples.mean()) == pytest.approx(0.00374094, abs=1e-7)
 
 
 def test_an_interrupted_batch_ends_with_that_many_equal_leaves(tmp_path):

@@ -59,8 +59,10 @@ def test_given_returns_the_events_own_samples(samples):
 )
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_lower_tails_and_quantiles(options, sign):
-    found = sample(ou(16), 32_000, focus=Tail(first, **options), generator=seed(1))
-    assert holds(edge := found.quantile(0.5 + sign * (0.5 - 1e-5)), sign * LEVEL) and edge.stderr < 0.02 * LEVEL
+    runs = [sample(ou(16), 32_000, focus=Tail(first, **options), generator=seed(n)) for n in range(12)]
+    edges = [found.quantile(0.5 + sign * (0.5 - 1e-5)) for found in runs]
+    assert sum(holds(edge, sign * LEVEL) for edge in edges) >= 11
+    assert all(abs(float(edge) - sign * LEVEL) < 0.04 * LEVEL and edge.stderr < 0.02 * LEVEL for edge in edges)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -27,6 +27,6 @@ def family_of_call(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], ro
 
     if (solver := second_order(getattr(pipe, "scheduler", None), keywords)) is None:
         return StepFamily(steps, partial(at_steps, pipe))
-    other = copy.copy(pipe)
+    other: Any = copy.copy(pipe)
     vars(other)["scheduler"] = solver
     return StepFamily(steps, partial(at_steps, pipe), partial(at_steps, other))
