@@ -45,7 +45,8 @@ class Evidence:
             self._add_survey(order.samplers, outcome.result)
         else:
             self.is_checked = True
-            self.is_misled = bool(np.median(outcome.result.gaps[:, 0, 1]) > _FURTHER * self._last_gap)
+            # One path may part by chance, as at a choice between two modes. What coarse steps miss, they miss on all.
+            self.is_misled = bool(outcome.result.gaps[:, 0, 1].min() > _FURTHER * self._last_gap)
             if self.is_misled:
                 self.drop(Sampler(max(order.samplers[1].steps, self.ladder.own.steps // 10)))
                 self.drop(Sampler(self.ladder.own.steps, quick=True))

@@ -64,7 +64,7 @@ class Goal:
     @property
     def groups(self) -> int:
         """Of each batch. A stop that the error bars decide needs steadier ones."""
-        return 8 if self.tolerance is None else 12
+        return 5 if self.tolerance is None else 12
 
     def left(self, spent: int) -> float:
         return np.inf if self.budget is None else self.budget - spent

@@ -15,6 +15,7 @@ from ..basics.transfers import plain_cpu
 from ..processes.checked import CheckedProcess
 from ..run.execution import Run
 from ..run.folder import FinishedGroup
+from ..run.method import choose_method
 from ..run.progress import Spend
 from ..run.request import Request
 from ..run.workers import Workers
@@ -26,6 +27,8 @@ from .shared_noise import SamplerFailed, SharedNoise, blaming
 
 # Groups beyond this number are added to earlier ones, so that memory stays flat.
 _MOST_TALLIES = 64
+# In few dimensions trees gain so much that a batch of this many paths pays for a pilot.
+_FEW_DIMENSIONS, _PATHS_FOR_PILOT = 8, 80
 
 
 class Order(NamedTuple):
@@ -77,8 +80,10 @@ class Measurer:
         request = self._request(order, number, checked)
         reduce = self._tallies if order.kind == "level" else self._paths
 
+        is_small = self.ladder.checked.dimension <= _FEW_DIMENSIONS
+        method = choose_method(checked, request, _PATHS_FOR_PILOT) if is_small else choose_method(checked, request)
         with blaming(-1), _in_our_words():
-            parts = self.workers.together(lambda: reduce(Run.start(checked, request, keep=False).groups(spend)))
+            parts = self.workers.together(lambda: reduce(Run.start(checked, request, False, method).groups(spend)))
         parts.sort(key=lambda part: part[0])
         conditions = [checked.num_conditions] * checked.gives_list
         shape, nfe = (*conditions, *parts[0][1]), sum(part[2] for part in parts)

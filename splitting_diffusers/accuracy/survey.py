@@ -1,5 +1,7 @@
 """How a run opens: a few paths of all the coarse samplers on shared noise, and a check of the user's own steps."""
 
+import numpy as np
+
 from .evidence import Evidence
 from .goal import Goal
 from .ladder import Ladder, Level, Sampler
@@ -11,9 +13,9 @@ LEAST_RUNGS = 4
 
 _PATHS = 24
 _STEPS = 96
-# The shares of a budget that the survey usually takes, that it may take, and that the check may take.
-_USUAL_SHARE, _MOST_SHARE, _CHECK_SHARE = 0.05, 0.25, 0.06
-_CHECK_PATHS = (2, 3)
+# The shares of a budget that the survey takes: usually, to reach the target or have paths enough, and at the most.
+_USUAL_SHARE, _LARGER_SHARE, _MOST_SHARE = 0.05, 0.075, 0.25
+_CHECK_SHARE, _CHECK_PATHS = 0.06, (2, 3)
 
 
 def opening_order(evidence: Evidence, goal: Goal) -> Order | None:
@@ -22,7 +24,7 @@ def opening_order(evidence: Evidence, goal: Goal) -> Order | None:
     reaches_target = bool(pairs) and pairs[-1][0] == ladder.target
     if len(pairs) < LEAST_RUNGS - 1 and not reaches_target:
         # An exact run must still afford the user's own steps afterwards.
-        order, kept = _survey(ladder, left, evidence.is_misled), goal.exact * least_budget(ladder, goal.exact)
+        order, kept = _survey(evidence, left), goal.exact * least_budget(ladder, goal.exact)
         return None if order is None or evidence.batches.get((ladder.own,)) or order.nfe + kept > left else order
     finest = pairs[-1][0]
     if evidence.is_checked or goal.exact or finest >= ladder.own:
@@ -38,17 +40,18 @@ def least_budget(ladder: Ladder, exact: bool) -> int:
     return min([plain, *(round(LEAST_PATHS * ladder.cost(team) / _MOST_SHARE) for team in teams[:1])])
 
 
-def _survey(ladder: Ladder, left: float, to_own: bool) -> Order | None:
-    teams = _teams(ladder, to_own)
+def _survey(evidence: Evidence, left: float) -> Order | None:
+    ladder, teams = evidence.ladder, _teams(evidence.ladder, to_own=evidence.is_misled)
     if not teams or LEAST_PATHS * ladder.cost(teams[0]) > _MOST_SHARE * left:
         return None
     # Many conditions tell as much as many paths.
     paths = max(LEAST_PATHS, _PATHS // ladder.checked.num_conditions)
-    whole = [team for team in teams if team[0] == ladder.target and 1.5 * LEAST_PATHS * ladder.cost(team) < 0.08 * left]
+    whole = [team for team in teams if team[0] == ladder.target and paths / 2 * ladder.cost(team) < _LARGER_SHARE * left]
     usual = [team for team in teams if paths * ladder.cost(team) <= _USUAL_SHARE * left]
     team = (whole or usual or teams[:1])[-1]
-    cost = ladder.cost(team)
-    return Order("survey", team, cost * int(max(LEAST_PATHS, min(paths, 1.5 * _USUAL_SHARE * left / cost))))
+    # What an earlier survey spent counts against this one.
+    cost, room = ladder.cost(team), _LARGER_SHARE * left - evidence.spent
+    return Order("survey", team, cost * int(np.clip(room / cost, LEAST_PATHS, paths)))
 
 
 def _teams(ladder: Ladder, to_own: bool) -> list[Level]:

@@ -87,12 +87,12 @@ class Method:
         return self.describe(None if self.splits.pilot else self.expected_plan)
 
 
-def choose_method(checked: CheckedProcess, request: Request) -> Method:
+def choose_method(checked: CheckedProcess, request: Request, paths_for_pilot: int = _PATHS_FOR_PILOT) -> Method:
     amount = _amount(checked, request)
     paths = amount if request.budget is None else amount // checked.path_cost
     coupling = _coupling(checked, request)
     grouping = choose_grouping(checked, request, paths, coupling)
-    splits = _splits(checked, request, amount, coupling, grouping)
+    splits = _splits(checked, request, amount, coupling, grouping, paths_for_pilot)
     return Method(checked, amount, request.budget is None, coupling, grouping, splits)
 
 
@@ -145,7 +145,9 @@ def _wants_full_pilot(checked: CheckedProcess, request: Request) -> bool:
     return asked and request.split and request.allocation is None and checked.can_split
 
 
-def _splits(checked: CheckedProcess, request: Request, amount: int, coupling: str, grouping: Grouping) -> Splits:
+def _splits(
+    checked: CheckedProcess, request: Request, amount: int, coupling: str, grouping: Grouping, paths_for_pilot: int
+) -> Splits:
     if request.allocation is not None:
         return Splits("as the given allocation says", request.allocation)
     if not request.split or request.budget is None:
@@ -158,7 +160,7 @@ def _splits(checked: CheckedProcess, request: Request, amount: int, coupling: st
     # The schedule tells nothing of features, which may be settled early. Plain opposite pairs make up for no waste.
     guess = guess_from_schedule(checked) if request.features is None and coupling != "antithetic" else None
     prior = None if guess is None else schedule_prior(checked, guess, amount)
-    pays_back = request.budget // checked.path_cost >= _PATHS_FOR_PILOT
+    pays_back = request.budget // checked.path_cost >= paths_for_pilot
     if pays_back and (small := SmallPilot.within(checked, amount, grouping, _COUPLED_PILOT_DISCOUNT, guess)):
         return Splits(f"learned by a small pilot, of {small.total_cost:,} NFE", prior, small)
     if prior is not None:

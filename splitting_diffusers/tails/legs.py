@@ -12,7 +12,9 @@ _PILOT_LOOKS = 24
 _FEWEST, _MOST = 0.3, 6.0
 # Below this correlation a preview tells too little to act on.
 _LEAST_CORRELATION = 0.1
-_POWER = 0.5
+# The usual checks for each unit of the clock, within this range.
+_CHECKS_PER_TIME, _CHECKS = 1.3, (16, 32)
+_PLAIN_SHARE = 0.3
 
 
 class Legs(NamedTuple):
@@ -30,15 +32,15 @@ def possible_checks(checked: CheckedProcess) -> np.ndarray:
     return checked.splittable[checked.splittable > 0]
 
 
-def pilot_looks(checked: CheckedProcess, checks: int) -> np.ndarray:
+def pilot_looks(checked: CheckedProcess, checks: int | None) -> np.ndarray:
     """Evenly spread steps, and more near the end, where a process that forgets its past is decided."""
-    steps = possible_checks(checked)
+    steps, checks = possible_checks(checked), checks or _CHECKS[0]
     even = np.linspace(0, len(steps) - 1, min(_PILOT_LOOKS, 2 * checks)).round()
     late = len(steps) - 2.0 ** np.arange(np.log2(len(steps)))
     return steps[np.unique(np.concatenate([even, late[-checks:]]).astype(int))]
 
 
-def plan_legs(checked: CheckedProcess, guide: Guide, depth: float, checks: int, budget: int, most: int) -> Legs:
+def plan_legs(checked: CheckedProcess, guide: Guide, depth: float, checks: int | None, budget: int, most: int) -> Legs:
     """Legs that cost one group at most `budget`, with at most `most` particles, for a tail at about `depth`.
 
     The log of a particle's chance to reach the tail gains variance along the clock τ = z²ρ² + z·(1 − √(1 − ρ²)), for
@@ -52,10 +54,13 @@ def plan_legs(checked: CheckedProcess, guide: Guide, depth: float, checks: int, 
     if len(steps):
         squares = guide.correlation(steps) ** 2
         clock = depth**2 * squares + depth * (1 - np.sqrt(1 - squares))
-        chosen = _evenly(clock, end, checks)
+        # A few pilot paths know little of the far tail, so the steps themselves keep a share of the clock.
+        plain = _PLAIN_SHARE * end * (1 - checked.remaining[steps] / checked.remaining[steps[0]])
+        usual = int(np.clip(_CHECKS_PER_TIME * end, *_CHECKS))
+        chosen = _evenly(clock + plain, end * (1 + _PLAIN_SHARE), checks or usual)
         starts, times = np.append(starts, steps[chosen]), np.append(times, clock[chosen])
     costs = _costs(starts, checked.remaining)
-    wishes = (np.expm1(np.diff(times, append=end).clip(1e-3, 4)) / costs.clip(min=costs[costs > 0].min())) ** _POWER
+    wishes = np.sqrt(np.expm1(np.diff(times, append=end).clip(1e-3, 4)) / costs.clip(min=costs[costs > 0].min()))
     return Legs(starts, _sizes(wishes, costs, budget, most))
 
 

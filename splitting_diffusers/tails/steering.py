@@ -14,6 +14,8 @@ from .tail import Tail, height_to_pass, share_of_tail
 
 # Maps a state and its number of particles to the guide's clues, (particles, clues).
 Clues = Callable[[Any, int], np.ndarray]
+# The share of the particles through which a line is laid, to find the depth of a level.
+_LEADING = 0.75
 
 
 class Steering:
@@ -55,16 +57,13 @@ class Steering:
         """
         if (level := height_to_pass(self._tail)) is None:
             return expected_depth(self._tail, self._guide)
-        leading = np.flatnonzero(np.isfinite(forecasts))[: max(4, int(LEAD * len(forecasts)))]
+        leading = np.flatnonzero(np.isfinite(forecasts))[: max(4, int(_LEADING * len(forecasts)))]
         if len(leading) < 2 or forecasts[leading[0]] == forecasts[leading[-1]]:
             return expected_depth(self._tail, self._guide)
         heights, depths = forecasts[leading] - level, strata.depths(weights)[leading]
         heights /= np.ptp(heights)
         depth = depths.mean() - heights.mean() * depths.std() / heights.std()
         return float(np.clip(correlation * depth, 0, strata.MOST_DEPTH))
-
-
-LEAD = 0.75
 
 
 def expected_depth(tail: Tail, guide: Guide) -> float:

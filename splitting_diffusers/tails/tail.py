@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..basics.checks import describe, fraction, real_number, whole_number
+from ..basics.checks import describe, fraction, optional_whole_number, real_number
 from ..basics.features import Features, apply_features
 from ..samples.conversion import real
 
@@ -22,7 +22,8 @@ class Tail:
             of unfinished samples, and the more those tell of the final score, the more the run gains.
         above, below: The level that the score must pass.
         quantile: The tail beyond this quantile of the score: the upper one from 0.5 on, else the lower.
-        checks: The most times along the way at which previews are decoded and scored.
+        checks: The most times along the way at which previews are decoded and scored. Default: from 16, for odds of
+            one in a thousand, to 32 for one in a million.
     """
 
     score: Features
@@ -30,7 +31,7 @@ class Tail:
     above: float | None = None
     below: float | None = None
     quantile: float | None = None
-    checks: int = 16
+    checks: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.score):
@@ -40,7 +41,7 @@ class Tail:
             raise TypeError(f"Give one of `above`, `below` and `quantile`, got {' and '.join(given) or 'none'}.")
         check = fraction if given == ["quantile"] else real_number
         object.__setattr__(self, given[0], check(given[0], getattr(self, given[0])))
-        object.__setattr__(self, "checks", whole_number("checks", self.checks))
+        object.__setattr__(self, "checks", optional_whole_number("checks", self.checks))
 
 
 def sign_of(tail: Tail) -> int:
