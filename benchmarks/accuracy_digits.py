@@ -17,7 +17,7 @@ from splitting_diffusers.accuracy.shared_noise import SharedNoise
 from splitting_diffusers.processes.checked import CheckedProcess
 
 from .models import cached
-from .results import Block, seeded
+from .results import Block, seeded, squared_length
 
 STATISTICS = {"mean": "Mean image", "spread": "Spread", "shares": "Class shares"}
 PARTS = 10
@@ -102,9 +102,11 @@ class Digits:
         own = self._variance(self.base.mean(0), statistic) * self.steps / self.budget
 
         def errors(runs: np.ndarray, parts: np.ndarray) -> tuple[float, np.ndarray]:
-            ours = np.mean([_square(truths - value, parts) for value in values[runs]])
+            ours = np.mean([squared_length(truths - value, parts) for value in values[runs]])
             by_count = zip(self.counts, variances, biases.swapaxes(0, 1), strict=True)
-            return ours, np.array([v * n / self.budget + max(_square(bias, parts), 0) for n, v, bias in by_count])
+            return ours, np.array(
+                [v * n / self.budget + max(squared_length(bias, parts), 0) for n, v, bias in by_count]
+            )
 
         def worths(runs: np.ndarray, parts: np.ndarray) -> list[float]:
             ours, plain = errors(runs, parts)
@@ -141,12 +143,6 @@ class Digits:
         fourth_about = fourth - 4 * c * third + 6 * c**2 * second - 4 * c**3 * first + c**4
         square = {"mean": second, "spread": fourth_about, "shares": moments[-10:]}[statistic]
         return float((square - self._linear(moments, statistic) ** 2).sum())
-
-
-def _square(estimates: np.ndarray, parts: np.ndarray) -> float:
-    """The squared length of what independent `estimates` estimate: the mean product of two different ones."""
-    products = (estimates @ estimates.T)[np.ix_(parts, parts)]
-    return float(products[parts[:, None] != parts].mean())
 
 
 DIGITS = {

@@ -75,3 +75,9 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> Interval:
     """The ratio of two independent means, by the delta method."""
     a, b = mean(top), mean(bottom)
     return Interval(a.value / b.value, a.value / b.value * float(np.hypot(a.half / a.value, b.half / b.value)))
+
+
+def squared_length(estimates: np.ndarray, parts: np.ndarray) -> float:
+    """The squared length of what independent `estimates` estimate: the mean product of two different ones."""
+    products = (estimates @ estimates.T)[np.ix_(parts, parts)]
+    return float(products[parts[:, None] != parts].mean())

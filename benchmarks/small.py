@@ -35,7 +35,7 @@ from .edm import EDM
 from .families import family
 from .models import cached
 from .report import ROOT, replace_section, table
-from .results import RESULTS, Block, Interval, Store, seeded
+from .results import RESULTS, Block, Interval, Store, seeded, squared_length
 
 SIZES = (8, 16, 64, 1000)
 STATISTICS = {"mean": "Mean", "spread": "Spread", "cdf": "CDF"}
@@ -45,6 +45,8 @@ METHODS = {
     "antithetic": {"split": False, "coupling": "antithetic", "num_groups": 1},
 }
 TITLES = {"default": "**Budget alone**", "coupling": "Coupling alone", "antithetic": "Antithetic pairs"}
+TITLES["steps"] = "Best plain step count"
+DIGITS, DIGIT_STEPS, FEWER_STEPS, PARTS = "Bundled digits, 15 steps of SDE-DPM++", 15, (3, 4, 6, 8, 10), 10
 
 # Maps a number of paths and options to samples.
 Draw = Callable[..., WeightedSamples]
@@ -69,6 +71,10 @@ class Judge:
             for name, values in self._values(part.double()):
                 totals[name] = totals.get(name, 0) + weights @ values
         return totals
+
+    def variance(self, values: Tensor, name: str) -> float:
+        """Of one of `values`, which may follow another law."""
+        return float(dict(self._values(values.flatten(1).double()))[name].var(0).sum())
 
     def worth(self, found: list[dict[str, Tensor]], paths: int) -> Block:
         """Each statistic's worth, from the `estimates` of runs, with the relative half-width of its 90% interval."""
@@ -104,6 +110,13 @@ def of_digits(steps: int, solver: bool) -> Draw:
     )
 
 
+def digits_reference(store: Store) -> Tensor:
+    def independent() -> Tensor:
+        return of_digits(DIGIT_STEPS, True)(2000, split=False, generator=seeded(store.name, DIGITS)).values
+
+    return cached(f"{store.name}-{''.join(filter(str.isalnum, DIGITS))}", independent)
+
+
 def measure(
     store: Store, title: str, draw: Draw, cells: dict[tuple[int, str], tuple[int, int]], reference: int
 ) -> None:
@@ -114,12 +127,9 @@ def measure(
 
     @cache
     def judge() -> Judge:
-        def independent() -> Tensor:
-            return draw(reference, split=False, generator=seeded(store.name, title)).values
-
-        name = "".join(filter(str.isalnum, title))
-        values = cached(f"{store.name}-{name}", independent) if "digits" in title else independent()
-        return Judge(values, has_classes="digits" in title)
+        if title == DIGITS:
+            return Judge(digits_reference(store), has_classes=True)
+        return Judge(draw(reference, split=False, generator=seeded(store.name, title)).values)
 
     def block(paths: int, method: str, fewest: int, most: int, generator: torch.Generator) -> Block:
         found = []
@@ -135,10 +145,44 @@ def measure(
         store.fill(f"{title}/{paths}/{method}", 1, partial(block, paths, method, *runs))
 
 
+def best_plain_count(store: Store) -> None:
+    """Independent paths of fewer steps, at the count that is best in hindsight, with their bias."""
+    reference = digits_reference(store)
+    judge, rng = Judge(reference, has_classes=True), np.random.default_rng(0)
+
+    def parts(values: Tensor) -> list[dict[str, Tensor]]:
+        return [judge.estimates(WeightedSamples(part)) for part in values.chunk(PARTS)]
+
+    truths, errors = parts(reference), {}
+    for steps in FEWER_STEPS:
+        values = of_digits(steps, True)(len(reference), split=False, generator=seeded(store.name, steps)).values
+        for name in judge.single:
+            gaps = np.stack(
+                [(own[name] - truth[name]).numpy() for own, truth in zip(parts(values), truths, strict=True)]
+            )
+            errors[steps, name] = judge.variance(values, name) * steps / DIGIT_STEPS, gaps
+
+    def worth(name: str, paths: int, chosen: np.ndarray) -> tuple[float, int]:
+        own = float(judge.single[name].mean()) / paths
+        listed = ((steps, *errors[steps, name]) for steps in FEWER_STEPS)
+        rivals = [(own / (v / paths + max(squared_length(gaps, chosen), 0)), steps) for steps, v, gaps in listed]
+        return max((1.0, DIGIT_STEPS), *rivals)
+
+    for paths in (16, 64):
+        block: Block = {"runs": ""}
+        for name in judge.single:
+            value, steps = worth(name, paths, np.arange(PARTS))
+            spread = np.std([worth(name, paths, rng.choice(PARTS, PARTS))[0] for _ in range(200)])
+            block |= {name: [value, 1.83 * spread / value], f"{name} steps": steps}
+        store.cells[f"{DIGITS}/{paths}/steps"] = [block]
+    store.save()
+
+
 def run_models(args: argparse.Namespace) -> None:
     store = Store("small-models", args.results)
     cells = {(paths, method): (60, 60) if paths == 16 else (30, 30) for paths in (16, 64) for method in METHODS}
-    measure(store, "Bundled digits, 15 steps of SDE-DPM++", of_digits(15, True), cells, 2000)
+    measure(store, DIGITS, of_digits(DIGIT_STEPS, True), cells, 2000)
+    best_plain_count(store)
     measure(
         store, "2-D neural model, 40 steps", of_process(EDM(40)), {(16, name): (200, 200) for name in METHODS}, 20_000
     )
@@ -168,11 +212,14 @@ def _text(worth: Interval) -> str:
 
 
 def models_table() -> str:
-    store, rows = Store("small-models"), []
+    store, rows, names = Store("small-models"), [], (*STATISTICS, "shares")
     for cell, (block,) in store.cells.items():
         title, paths, method = cell.rsplit("/", 2)
-        worths = [_text(stored_worth(store, cell, name)) if name in block else "" for name in (*STATISTICS, "shares")]
+        worths = [_text(stored_worth(store, cell, name)) if name in block else "" for name in names]
+        if method == "steps":
+            worths = [f"{text} at {block[f'{name} steps']}" for text, name in zip(worths, names, strict=True)]
         rows.append([title, paths, TITLES[method], block["runs"], *worths])
+    rows.sort(key=lambda row: (row[0] != DIGITS, int(row[1])))
     return table(["Case", "Paths", "Method", "Runs", *STATISTICS.values(), "Class shares"], rows)
 
 

@@ -46,7 +46,9 @@ def _survey(evidence: Evidence, left: float) -> Order | None:
         return None
     # Many conditions tell as much as many paths.
     paths = max(LEAST_PATHS, _PATHS // ladder.checked.num_conditions)
-    whole = [team for team in teams if team[0] == ladder.target and paths / 2 * ladder.cost(team) < _LARGER_SHARE * left]
+    whole = [
+        team for team in teams if team[0] == ladder.target and paths / 2 * ladder.cost(team) < _LARGER_SHARE * left
+    ]
     usual = [team for team in teams if paths * ladder.cost(team) <= _USUAL_SHARE * left]
     team = (whole or usual or teams[:1])[-1]
     # What an earlier survey spent counts against this one.

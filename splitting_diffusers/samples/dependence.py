@@ -16,6 +16,7 @@ _PAIRING = 1.5
 # Divided by the number of groups: skewness enough for an error that is all due to their outermost samples.
 _MOST_SKEWNESS = 3.0
 _SCARCE = 128
+_FOR_FEW_GROUPS = 1.4
 
 
 class Partition:
@@ -107,4 +108,8 @@ class Dependence:
     def reach(self, level: float) -> Tensor:
         """How many standard errors a symmetric interval extends each way, (c, 1)."""
         degrees, places = (self.groups - 1).unique(return_inverse=True)
-        return torch.from_numpy(stats.t.isf((1 - level) / 2, degrees.numpy()))[places] * self.allowance**0.5
+        # The errors of coupled groups are less normal than those of roots, which matters in a small run.
+        allowance = (
+            self.allowance + (self._roots is not self._groups) * _FOR_FEW_GROUPS * self.scarcity**0.5 / self.groups
+        )
+        return torch.from_numpy(stats.t.isf((1 - level) / 2, degrees.numpy()))[places] * allowance**0.5

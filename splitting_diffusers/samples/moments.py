@@ -20,7 +20,7 @@ from .summary import Summary
 # A skewness of the estimate below this moves a 95% interval's coverage by less than 0.1%.
 _HARMLESS_SKEWNESS = 0.03
 # A sample understates the skewness most in the very runs whose interval would miss.
-_SKEWNESS_FACTOR = 2.0
+_SKEWNESS_FACTOR = 2.5
 _ROWS_FOR_TIES = 256
 _FEW = 8
 

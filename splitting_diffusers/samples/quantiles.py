@@ -101,7 +101,7 @@ def _shortfall(dependence: Dependence, tails: Tails, tail: float, edges: Bounds)
     value = (edge + unit * (mean / tail)).minimum(most)
     stderr, deviation = (unit * (variance.sqrt() / tail) for variance in (error.variance, error.single_variance))
     # With few samples beyond the edge, one more root might have landed a standard deviation beyond it.
-    doubt = 0.5 ** (excess > 0).sum(1).double()
+    doubt = 0.75 ** dependence.roots_with(excess > 0).double()
     unseen = doubt * dependence.unseen * unit * dependence.mean(z.square()).sqrt() / tail
     # To second order the quantile's error lowers the value, which shows where a coupling cancels the first order.
     of_weight, slope = _sensitivity(dependence, tails, tail, rank)
