@@ -105,8 +105,9 @@ def write_tables(store: Store) -> None:
     for name, digits in DIGITS.items():
         for statistic, title in STATISTICS.items():
             (block,) = store.cells[f"{name}/{statistic}"]
-            rows.append([digits.title, title, with_range(block["own"]), with_range(block["best"]), block["steps"]])
-    header = ["Sampler and budget", "Statistic", "Against its own steps", "Against the best count", "That count"]
+            worths = with_range(block["own"]), f"{with_range(block['best'])}, at {block['steps']} steps"
+            rows.append([digits.title, title, *worths, f"{block['covered']:.0%}"])
+    header = ["Sampler and budget", "Statistic", "Against its own steps", "Against the best count", "Covered"]
     replace_section(page, "digits", table(header, rows))
     rows = []
     for name, counts in PLAIN_STEPS.items():

@@ -92,7 +92,7 @@ class Digits:
 
     def worth(self, statistic: str) -> Block:
         """Our worth against each rival, with the 90% interval from resampling the runs and the reference's parts."""
-        values, rng = self.answers(statistic)[:, 0], np.random.default_rng(0)
+        (values, halves), rng = self.answers(statistic).swapaxes(0, 1), np.random.default_rng(0)
         base, shared = self._linear(self.base, statistic), self._linear(self.shared, statistic)
         finest, second = self.counts[:2]
         # Beyond the finest count that ran, the bias is taken to fall as one over the steps.
@@ -115,7 +115,10 @@ class Digits:
         everything = np.arange(self.runs), np.arange(PARTS)
         draws = [worths(*(rng.choice(each, len(each)) for each in everything)) for _ in range(500)]
         figures = np.column_stack([worths(*everything), np.quantile(draws, [0.05, 0.95], axis=0).T]).tolist()
-        return {"own": figures[0], "best": figures[1], "steps": self.counts[errors(*everything)[1].argmin()]}
+        # The reference's own error is not taken out of this.
+        covered = float(np.mean(np.abs(values - truths.mean(0)) <= halves))
+        best = self.counts[errors(*everything)[1].argmin()]
+        return {"own": figures[0], "best": figures[1], "steps": best, "covered": covered}
 
     def _process(self, steps: int) -> Denoising:
         size = self.pipe.unet.config.sample_size

@@ -79,22 +79,37 @@ def _cell_order(cell: str) -> tuple[int, str]:
 
 
 def headline() -> str:
-    from .small import stored_worth
+    """Each row has one rival: the best of those that its page measures."""
+    from .accuracy import with_range
+    from .small import DIGITS, stored_worth
+    from .tails import worth_of
 
-    digits, small = "Bundled digits, 15 steps of SDE-DPM++", Store("small-models")
+    small = Store("small-models")
+    ours, *others = (stored_worth(small, f"{DIGITS}/16/{name}", "cdf") for name in ("default", "antithetic", "steps"))
+    rival = max(others)
+    value, half = ours.value / rival.value, math.hypot(ours.half / ours.value, rival.half / rival.value)
+    (number,) = Store("accuracy").cells["ddpm/mean"]
     rows = [
         [
-            "Bundled digits, 16 paths of 15 steps",
-            title,
-            plain(stored_worth(small, f"{digits}/16/default", name), unit="×"),
-        ]
-        for name, title in (("mean", "mean image"), ("spread", "spread per pixel"), ("cdf", "CDF per pixel"))
+            "[An ensemble](docs/small-ensembles.md)",
+            "Each pixel's CDF, for the cost of 16 samples of 15 steps",
+            "Antithetic pairs" if rival == others[0] else "The best plain step count",
+            with_range([value, value * (1 - half), value * (1 + half)]),
+        ],
+        [
+            "[A number](docs/accuracy.md)",
+            "The mean image at 1,000 steps, for 100k NFE",
+            "The best plain step count",
+            with_range(number["best"]),
+        ],
+        [
+            "[A rare event](docs/rare-events.md)",
+            "Odds of 3 in 10,000, for the cost of 500 samples",
+            "Independent samples",
+            worth_of(Store("tails"), "brighter"),
+        ],
     ]
-    for metric, title in (("mmd", "MMD"), ("mean", "mean image"), ("spread", "spread per pixel")):
-        rows.append(["Bundled digits, 50k NFE", title, compute_factor(Store("beyond-digits"), "default", metric)])
-    for name in ("ou", "ou-1m", "langevin", "edm"):
-        rows.append([f"{CASES[name].title} NFE", "KS", compute_factor(Store(f"beyond-{name}"), "default", "sampling")])
-    return table(["Case and budget", "Error of", "Worth"], rows)
+    return table(["Question", "On the bundled digits", "Best rival", "Worth"], rows)
 
 
 def rivals(name: str, metrics: dict[str, str], sampling: str) -> str:

@@ -177,14 +177,19 @@ def _with_interval(statistic: Callable[..., Any], *columns: np.ndarray) -> str:
     return f"{value:,g} ({low:,g} to {high:,g})" if high < 1e6 else f"{value:.1e} ({low:.1e} to {high:.1e})"
 
 
-def _row(store: Store, name: str) -> list[str]:
+def worth_of(store: Store, name: str) -> str:
     event = EVENTS[name]
-    p, low, high, scored = (store.values(name, metric) for metric in ("p", "low", "high", "scored"))
 
     def worth(runs: np.ndarray) -> float:
         truth = event.exact or runs.mean()
         return truth * (1 - truth) / event.paths / (np.square(runs - truth).sum() / (len(runs) - (event.exact is None)))
 
+    return _with_interval(worth, store.values(name, "p"))
+
+
+def _row(store: Store, name: str) -> list[str]:
+    event = EVENTS[name]
+    p, low, high, scored = (store.values(name, metric) for metric in ("p", "low", "high", "scored"))
     found = f"{p.mean():.2e} ± {100 * stats.sem(p) / p.mean():.1f}%"
     reference = covered = ""
     if event.exact is not None:
@@ -193,7 +198,7 @@ def _row(store: Store, name: str) -> list[str]:
         tops = np.array([block["five" if name == "five" else "bright"] for block in store.cells["brute force"]])
         reference = f"{(tops > event.level).sum()} of {len(tops) * BRUTE_PATHS:,}"
     sizes = f"{event.paths:,}", str(len(p))
-    return [event.title, *sizes, reference, found, _with_interval(worth, p), covered, f"{scored.mean():.2f}"]
+    return [event.title, *sizes, reference, found, worth_of(store, name), covered, f"{scored.mean():.2f}"]
 
 
 def write_tables(store: Store) -> None:

@@ -63,7 +63,7 @@ def assess(evidence: Evidence, goal: Goal) -> Assessment:
 def _for_the_worst(goal: Goal, value: np.ndarray, error: np.ndarray) -> np.ndarray:
     """An importance that measures errors in units of the tolerance, and dwells on the largest."""
     allowed = goal.allowed(np.maximum(np.abs(value), error))
-    allowed = np.where(allowed > 0, allowed, allowed.max() or 1.0)
+    allowed = np.where(allowed > 0, allowed, allowed.max() or 1.0).clip(1e-120, 1e120)
     excess = error / allowed
     shares = (excess / excess.max()) ** 2 + 1e-6 if excess.any() else np.ones(len(excess))
     return shares / shares.sum() / allowed**2

@@ -19,7 +19,7 @@ import numpy as np
 
 # Each order and each steadiness, with its prior probability.
 ANY_ORDER = {0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}
-SECOND_ORDER = {1.0: 0.15, 2.0: 0.85}
+SECOND_ORDER = {1.0: 0.5, 2.0: 0.5}  # At a few steps, such a solver is still far from its order.
 _STEADINESS = {0.7: 0.4, 0.97: 0.6}
 _QUICKER = 1.5
 # Sizes are tried at these multiples of the largest that each single measurement would suggest.

@@ -82,11 +82,11 @@ def _trouble(last: Assessment, goal: Goal) -> str | None:
 
 def _headline(pool: Pool, errors: Errors) -> str:
     target = pool.evidence.ladder.target
-    most = "at most " * (len(errors.bias) > 1)
+    worst = " in the worst coordinate" * (len(errors.bias) > 1)
     return (
         f"For {'continuous time' if target is None else f'the sampler at {target}'}, "
-        f"within {most}{errors.half_width().max():.2g} at 95%: sampling error {most}{errors.stderr.max():.2g}, "
-        f"bias {most}{errors.bias.max():.2g}."
+        f"within {errors.half_width().max():.2g} at 95%{worst}: sampling error {errors.stderr.max():.2g}, "
+        f"bias {errors.bias.max():.2g}."
     )
 
 

@@ -27,6 +27,7 @@ from .shared_noise import SamplerFailed, SharedNoise, blaming
 
 # Groups beyond this number are added to earlier ones, so that memory stays flat.
 _MOST_TALLIES = 64
+_LARGEST = 1e100
 # In few dimensions trees gain so much that a batch of this many paths pays for a pilot.
 _FEW_DIMENSIONS, _PATHS_FOR_PILOT = 8, 80
 
@@ -112,8 +113,8 @@ class Measurer:
     def _values(self, stacked: Tensor) -> Tensor:
         """The function of each sampler's samples, (paths, samplers, ...)."""
         each = [_real(apply_features(self.fn, own, "fn", self.request.max_batch_size)) for own in stacked.unbind(1)]
-        for member in (member for member, values in enumerate(each) if not values.isfinite().all()):
-            raise SamplerFailed("`fn` returned NaN or infinity for a finished sample.", member)
+        for member in (member for member, values in enumerate(each) if not (values.abs() < _LARGEST).all()):
+            raise SamplerFailed(f"`fn` returned NaN, or a number beyond {_LARGEST}, for a finished sample.", member)
         return torch.stack(each, 1)
 
     def _value(self, samples: Tensor) -> Tensor:
@@ -160,7 +161,10 @@ def _in_our_words() -> Iterator[None]:
 def _real(values: Tensor) -> Tensor:
     if values.is_complex():
         raise ValueError("`fn` must return real numbers. `torch.view_as_real` makes those of complex ones.")
-    return values.cpu().double()
+    values = values.cpu().double()
+    if 0 < values.abs().max() < 1 / _LARGEST:
+        raise ValueError(f"`fn` returns only numbers below {1 / _LARGEST}, whose squares would be lost. Scale them up.")
+    return values
 
 
 def _reading(parts: list[Any], paths: float) -> Reading:

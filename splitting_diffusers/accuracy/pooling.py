@@ -20,8 +20,9 @@ from .variances import guarded
 _REACH = 64
 # The degrees of freedom and the paths that a predicted variance counts for, beside a measured one.
 _GUESS_FREEDOM, _GUESS_PATHS = 8.0, 24.0
-# The variance of a difference falls by a factor in this range with each doubling of the steps.
-_FALL = (1.0, 4.0)
+# By what factor the variance of a difference falls with each doubling of the steps, usually and at the most: with
+# noise along the way, and without.
+_FALL, _FALL_WITHOUT_NOISE = (2.0, 4.0), (8.0, 16.0)
 _TINY = 1e-24
 
 
@@ -52,7 +53,9 @@ class Pool:
             self._quick = ladder.rungs(quick=True, up_to=2.2 * max(quick, default=0))
         self.samplers = self.own + self._quick
         steps_up = [(fine, coarse) for kind in (self.own, self._quick) for coarse, fine in pairwise(kind)]
-        self.seen = {level: reading for level, reading in self.seen.items() if set(level) <= set(self.samplers)}
+        for level in [level for level in self.seen if not set(level) <= set(self.samplers)]:
+            del self.seen[level]
+            self.used.pop(level, None)
         self.levels: list[Level] = sorted({*((sampler,) for sampler in self.samplers), *steps_up, *self.seen})
 
     def pooled(self, squares: np.ndarray) -> float:
@@ -154,9 +157,9 @@ class Pool:
         return LEAST_PATHS * self.costs * (1 + (roomy & (self.evidence.ladder.checked.num_conditions == 1)))
 
     def _trials(self, variances: np.ndarray) -> Iterator[Trial]:
-        for level, batches in self.evidence.batches.items():
+        for level in self.used:
             number = self.levels.index(level)
-            for batch in batches:
+            for batch in self.evidence.batches[level]:
                 gain = variances[number] / batch.paths / self.variance(batch)
                 yield Trial(number, batch.paths / (batch.freedom + 1), gain, batch.freedom)
 
@@ -174,10 +177,11 @@ class Pool:
 
     def _path_variances(self) -> np.ndarray:
         found = {level: self.pooled(reading.spread) for level, reading in self.seen.items()}
+        usual, most = _FALL if self.evidence.ladder.checked.can_split else _FALL_WITHOUT_NOISE
         for kind in (self.own, self._quick):
             before: list[float] = []
             for coarse, fine in pairwise(kind):
-                fall = np.clip(before[-2] / before[-1], *_FALL) if len(before) > 1 else 2.0
+                fall = np.clip(before[-2] / before[-1], 1, most) if len(before) > 1 else usual
                 guess = before[-1] / fall if before else 2 * self.spread
                 # A few paths often miss the rare ones that part.
                 paths = self.seen[fine, coarse].paths if (fine, coarse) in self.seen else 0.0

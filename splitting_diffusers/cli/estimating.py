@@ -1,5 +1,6 @@
 """`estimate`: a mean to a stated accuracy."""
 
+import io
 import math
 import pkgutil
 import runpy
@@ -37,7 +38,9 @@ def run_estimate(model: str, of: str, asked: Any, output: Path | None, options: 
     arrays = {"value": answer.value, "stderr": answer.stderr, "bias": answer.bias, "low": low, "high": high}
     data = files.format_header("answer", 1) | {"model": model, "of": of, **asked} | as_json(answer, arrays)
     if output is not None:
-        np.savez(output / "answer.npz", allow_pickle=False, **{name: each.numpy() for name, each in arrays.items()})
+        named: dict[str, Any] = {name: each.numpy() for name, each in arrays.items()}
+        np.savez(content := io.BytesIO(), **named)
+        files.write_atomically(output / "answer.npz", content.getvalue())
         files.write_json(output / "answer.json", data)
         if len(answer.by_steps.steps) > 1:
             plots.error_by_steps(answer).savefig(output / "steps.png", dpi=120)

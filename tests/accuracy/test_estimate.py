@@ -204,6 +204,8 @@ def test_the_bar_shows_the_projected_cost(capsys):
         (torch.sum, {"budget": 9999}, "`fn` must map a batch"),
         (torch.sum, {"budget": 64}, "`fn` must map a batch"),
         (lambda x: x * 1j, {"budget": 9999}, "real numbers"),
+        (lambda x: x.double() * 1e-200, {"budget": 9999}, "Scale them up"),
+        (lambda x: x.double() * 1e200, {"budget": 9999}, "a number beyond"),
         (torch.log, {"budget": 9999}, "`fn` returned NaN"),
     ],
 )
