@@ -21,13 +21,13 @@ from ..run.request import Request
 from ..run.seeds import check_generators, draw_seed
 from ..run.workers import Workers
 from .answer import Answer
-from .assessment import assess
 from .conclusion import conclude
 from .evidence import Evidence
 from .goal import EstimateOptions, Goal
 from .journal import Failure, Journal
 from .ladder import Ladder
-from .measuring import Measurer, Order
+from .measuring import Measurer
+from .orders import Order
 from .rounds import Round, next_round
 from .shared_noise import SamplerFailed
 from .survey import least_budget
@@ -86,9 +86,7 @@ def run_estimate(
             _run_round(number, journal, measurer, evidence, bar)
             seconds = time.monotonic() - began
             speed = (evidence.spent - spent) / seconds if seconds > _TIMED_SECONDS else 0.0
-    if not evidence.batches:
-        raise FloatingPointError("The budget went to step counts that gave NaN or infinity. Give a larger `budget`.")
-    return conclude(assess(evidence, goal), goal)
+    return conclude(evidence, goal)
 
 
 def _journal(ladder: Ladder, goal: Goal, request: Request, workers: Workers) -> Journal:

@@ -6,17 +6,18 @@ import numpy as np
 
 from ..basics.notices import warn
 from .answer import Answer, StepCounts
-from .assessment import Assessment, Errors
+from .assessment import Assessment, Errors, assess
+from .evidence import Evidence
 from .goal import Goal
 from .ladder import Level
 from .pooling import Pool
 
 
-def conclude(last: Assessment, goal: Goal) -> Answer:
-    pool, value, errors = last.pool, last.value, last.errors
-    evidence, ladder = pool.evidence, pool.evidence.ladder
-    if value is None or errors is None:
+def conclude(evidence: Evidence, goal: Goal) -> Answer:
+    last = assess(evidence, goal) if evidence.batches else None
+    if last is None or last.value is None or last.errors is None:
         raise FloatingPointError("The budget went to step counts that gave NaN or infinity. Give a larger `budget`.")
+    pool, value, errors, ladder = last.pool, last.value, last.errors, evidence.ladder
     square = pool.pooled(squares := errors.stderr**2 + errors.bias**2)
     biases, costs = _bias_squares(last), np.array([ladder.cost((sampler,)) for sampler in pool.own])
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .ladder import Ladder, Level, Sampler
-from .measuring import Order, Outcome, Paths
+from .orders import Order, Outcome, Paths
 from .readings import Reading, merged, of_paths
 
 # Samples that draw together faster than this with one doubling of the steps were not sound before it.

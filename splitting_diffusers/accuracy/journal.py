@@ -14,7 +14,7 @@ from ..run.folder import ESTIMATE_RECORD
 from ..run.identity import Settings, changed_settings
 from ..tree.plan import MIN_GROUPS
 from .ladder import Ladder, Sampler
-from .measuring import Order
+from .orders import Order
 from .survey import LEAST_PATHS
 
 _VERSION = 1

@@ -1,10 +1,11 @@
 """Running one order, as an ordinary run with its trees, couplings, folder and workers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from operator import attrgetter
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,7 +22,8 @@ from ..run.request import Request
 from ..run.workers import Workers
 from ..samples.weighted import provenance_of
 from ..tree.plan import child_seed
-from .ladder import Ladder, Level
+from .ladder import Ladder
+from .orders import Order, Outcome, Paths
 from .readings import Reading, Tally, of_tallies
 from .shared_noise import SamplerFailed, SharedNoise, blaming
 
@@ -32,35 +34,16 @@ _LARGEST = 1e100
 _FEW_DIMENSIONS, _PATHS_FOR_PILOT = 8, 80
 
 
-class Order(NamedTuple):
-    """A batch of a level, or a survey or a check, whose `samplers` run on shared noise, the finest first."""
-
-    kind: Literal["level", "survey", "check"]
-    samplers: Level
-    nfe: int
-    groups: int = 1
+Content = TypeVar("Content", Tally, Paths)
 
 
-class Paths(NamedTuple):
-    """Independent paths of several samplers on shared noise.
+class _Part(NamedTuple, Generic[Content]):
+    """What one process keeps of some groups. `place` begins with their condition, and `shape` is that of one value."""
 
-    Attributes:
-        values: (paths, samplers, coordinates of all conditions).
-        gaps: (paths, samplers, samplers): the squared distances between the samples themselves.
-        size: The mean squared length of the finest sampler's samples.
-    """
-
-    values: np.ndarray
-    gaps: np.ndarray
-    size: float
-
-
-class Outcome(NamedTuple):
-    """`shape` is that of one value of the function, with the conditions first if there is a list of them."""
-
-    result: Reading | Paths
+    place: tuple[int, ...]
     shape: tuple[int, ...]
     nfe: int
+    content: Content
 
 
 @dataclass(frozen=True)
@@ -75,24 +58,37 @@ class Measurer:
 
     def measure(self, order: Order, number: int, spend: Spend) -> Outcome:
         """Every process gets the outcome, or the `SamplerFailed` that any of them met."""
-        processes = [self.ladder.process(sampler) for sampler in order.samplers]
-        is_single = order.kind == "level" and len(processes) == 1
-        checked = processes[0] if is_single else CheckedProcess(SharedNoise(processes))
-        request = self._request(order, number, checked)
-        reduce = self._tallies if order.kind == "level" else self._paths
-
-        is_small = self.ladder.checked.dimension <= _FEW_DIMENSIONS
-        method = choose_method(checked, request, _PATHS_FOR_PILOT) if is_small else choose_method(checked, request)
-        with blaming(-1), _in_our_words():
-            parts = self.workers.together(lambda: reduce(Run.start(checked, request, False, method).groups(spend)))
-        parts.sort(key=lambda part: part[0])
-        conditions = [checked.num_conditions] * checked.gives_list
-        shape, nfe = (*conditions, *parts[0][1]), sum(part[2] for part in parts)
+        result: Reading | Paths
         if order.kind == "level":
-            return Outcome(_reading(parts, nfe / self.ladder.cost(order.samplers)), shape, nfe)
-        return Outcome(_stacked(parts, checked.num_conditions), shape, nfe)
+            tallies, shape, nfe = self._run(order, number, spend, self._tallies)
+            result = _reading(tallies, nfe / self.ladder.cost(order.samplers))
+            reach = np.maximum(-result.least, result.most).max()
+        else:
+            paths, shape, nfe = self._run(order, number, spend, self._paths)
+            result = _stacked([part.content for part in paths], self.ladder.checked.num_conditions)
+            reach = np.abs(result.values).max()
+        if number == 0 and 0 < reach < 1 / _LARGEST:
+            raise ValueError(
+                f"`fn` gives only numbers below {1 / _LARGEST}, whose squares would be lost. Scale them up."
+            )
+        return Outcome(result, shape, nfe)
 
-    def _request(self, order: Order, number: int, checked: CheckedProcess) -> Request:
+    def _run(
+        self, order: Order, number: int, spend: Spend, keep: Callable[[Iterator[FinishedGroup]], list[_Part[Content]]]
+    ) -> tuple[list[_Part[Content]], tuple[int, ...], int]:
+        """The parts of all processes in order, the shape of the value, and the cost."""
+        processes = [self.ladder.process(sampler) for sampler in order.samplers]
+        checked = processes[0] if len(processes) == 1 else CheckedProcess(SharedNoise(processes))
+        request, is_small = self._request(order, number), self.ladder.checked.dimension <= _FEW_DIMENSIONS
+        method = choose_method(checked, request, _PATHS_FOR_PILOT) if is_small else choose_method(checked, request)
+        parts: list[_Part[Content]]
+        with blaming(-1), _in_our_words():
+            parts = self.workers.together(lambda: keep(Run.start(checked, request, False, method).groups(spend)))
+        parts.sort(key=attrgetter("place"))
+        shape = (checked.num_conditions,) * checked.gives_list + parts[0].shape
+        return parts, shape, sum(part.nfe for part in parts)
+
+    def _request(self, order: Order, number: int) -> Request:
         folder, coupling = self.request.output_dir, self.request.coupling
         request = replace(
             self.request,
@@ -123,18 +119,19 @@ class Measurer:
     def _difference(self, stacked: Tensor) -> Tensor:
         return torch.sub(*self._values(stacked).unbind(1))
 
-    def _tallies(self, groups: Iterator[FinishedGroup]) -> list[Any]:
-        parts: dict[tuple[int, ...], Any] = {}
+    def _tallies(self, groups: Iterator[FinishedGroup]) -> list[_Part[Tally]]:
+        parts: dict[tuple[int, ...], _Part[Tally]] = {}
         for stage, condition, number, samples, _ in groups:
             with plain_cpu():
                 values = _real(samples.values).reshape(len(samples), -1).numpy()
                 tally = Tally.of(values, samples.weights.numpy(), provenance_of(samples).mass)
-            place = (condition, stage, number % _MOST_TALLIES)
-            *_, nfe, before = parts.get(place, (0, None))
-            parts[place] = (place, tuple(samples.values.shape[1:]), nfe + samples.nfe, tally.plus(before))
+            place, nfe = (condition, stage, number % _MOST_TALLIES), samples.nfe
+            if place in parts:
+                tally, nfe = tally.plus(parts[place].content), nfe + parts[place].nfe
+            parts[place] = _Part(place, tuple(samples.values.shape[1:]), nfe, tally)
         return list(parts.values())
 
-    def _paths(self, groups: Iterator[FinishedGroup]) -> list[Any]:
+    def _paths(self, groups: Iterator[FinishedGroup]) -> list[_Part[Paths]]:
         parts = []
         for _, condition, number, samples, _ in groups:
             values = self._values(samples.values.to(self.ladder.checked.device))
@@ -143,7 +140,7 @@ class Measurer:
                 gaps = torch.cdist(flat, flat, compute_mode="donot_use_mm_for_euclid_dist").square()
                 size = float(flat[:, 0].square().sum(1).mean())
                 paths = Paths(values.reshape(*values.shape[:2], -1).numpy(), gaps.numpy(), size)
-            parts.append(((condition, number), tuple(values.shape[2:]), samples.nfe, paths))
+            parts.append(_Part((condition, number), tuple(values.shape[2:]), samples.nfe, paths))
         return parts
 
 
@@ -161,19 +158,17 @@ def _in_our_words() -> Iterator[None]:
 def _real(values: Tensor) -> Tensor:
     if values.is_complex():
         raise ValueError("`fn` must return real numbers. `torch.view_as_real` makes those of complex ones.")
-    values = values.cpu().double()
-    if 0 < values.abs().max() < 1 / _LARGEST:
-        raise ValueError(f"`fn` returns only numbers below {1 / _LARGEST}, whose squares would be lost. Scale them up.")
-    return values
+    return values.cpu().double()
 
 
-def _reading(parts: list[Any], paths: float) -> Reading:
+def _reading(parts: list[_Part[Tally]], paths: float) -> Reading:
     tallies: dict[tuple[int, ...], Tally] = {}
     for place, *_, tally in parts:
         tallies[place] = tally.plus(tallies.get(place))
     return of_tallies(((place[0], tally) for place, tally in tallies.items()), paths)
 
 
-def _stacked(parts: list[Any], conditions: int) -> Paths:
-    values, gaps = (np.split(np.concatenate([part[3][k] for part in parts]), conditions) for k in range(2))
-    return Paths(np.concatenate(values, 2), np.mean(gaps, 0), float(np.mean([part[3].size for part in parts])))
+def _stacked(parts: list[Paths], conditions: int) -> Paths:
+    values = np.split(np.concatenate([part.values for part in parts]), conditions)
+    gaps = np.split(np.concatenate([part.gaps for part in parts]), conditions)
+    return Paths(np.concatenate(values, 2), np.mean(gaps, 0), float(np.mean([part.size for part in parts])))

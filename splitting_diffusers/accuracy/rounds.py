@@ -9,7 +9,7 @@ from .design import Design
 from .evidence import Evidence
 from .goal import Goal
 from .ladder import Level, Sampler
-from .measuring import Order
+from .orders import Order
 from .survey import LEAST_PATHS, opening_order
 
 # A run towards a tolerance rests on this many paths at least.

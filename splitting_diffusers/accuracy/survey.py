@@ -5,7 +5,7 @@ import numpy as np
 from .evidence import Evidence
 from .goal import Goal
 from .ladder import Ladder, Level, Sampler
-from .measuring import Order
+from .orders import Order
 
 LEAST_PATHS = 8
 # Three differences are the fewest that show how a bias falls. Up to the target itself, nothing needs to be shown.
