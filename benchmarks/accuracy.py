@@ -25,7 +25,7 @@ from .models import true_points
 from .report import ROOT, plain, replace_section, table
 from .results import Block, Interval, Store, mean, ratio
 
-COVERAGE_RUNS, LAW_RUNS, HESTON_RUNS = 80, 60, 20
+COVERAGE_RUNS, LAW_RUNS, HESTON_RUNS = 60, 60, 20
 LAW_BUDGET, GRID = 100_000, 16
 # EDM's steps are finite, so its target is the sampler at 16 times the paper's.
 LAWS: dict[str, Process] = {"langevin": CASES["langevin"].process, "edm": EDM(640)}

@@ -150,7 +150,7 @@ class Digits:
 
 DIGITS = {
     "ddpm": Digits(
-        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 10, (125, 62, 40, 25, 16), 1_200_000, 800_000
+        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 8, (125, 62, 40, 25, 16), 1_200_000, 800_000
     ),
     "ddim": Digits(
         "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 20, (50, 25, 20, 10, 8, 5), 500_000, 150_000

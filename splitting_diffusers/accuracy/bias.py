@@ -1,29 +1,41 @@
 """How the bias falls with the steps, learned from the differences that were measured.
 
-With h in proportion to the length of a step, the bias of a sampler against the limit of ever more steps is taken to be
+With h = 1 / (steps + n₀), the bias of a sampler against the limit of ever more steps is taken to be
 
     b(h) = s₁·hᵖ·g₁(h) + s₂·h^(p + 1.5)·g₂(h).
 
 The factors g are standard normal, with a correlation r between one step count and its double. The order p, the
-steadiness r and the two sizes s are unknown, so a grid of them is weighed by Bayes' rule. The second, quicker part
-keeps a rapid fall at coarse steps from hiding a slow one behind it. This is close to the continuation method of Collier
-et al. (2015) and to the Gaussian process extrapolation of Oates et al. (2025).
+steadiness r, the delay n₀ and the two sizes s are unknown, so a grid of them is weighed by Bayes' rule. The second,
+quicker part keeps a rapid fall at coarse steps from hiding a slow one behind it. The delay lets a bias level off at the
+coarsest steps, so that small differences there do not prove it small.
 
 Everything here is pooled over the coordinates, as a weighted sum of squares.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-# Each order and each steadiness, with its prior probability.
-ANY_ORDER = {0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}
-SECOND_ORDER = {1.0: 0.5, 2.0: 0.5}  # At a few steps, such a solver is still far from its order.
+
+class Prior(NamedTuple):
+    """Each order, and each delay in units of the coarsest count or a few steps, with its probability."""
+
+    orders: Mapping[float, float]
+    delays: Mapping[float, float]
+
+
+ANY_SAMPLER = Prior({0.3: 0.01, 0.5: 0.07, 1.0: 0.72, 2.0: 0.2}, {0.0: 0.4, 1.5: 0.3, 4.0: 0.3})
+# An SDE's bias does not level off at coarse steps: it blows up.
+EULER = ANY_SAMPLER._replace(delays={0.0: 1.0})
+# At a few steps, such a solver is still far from its order.
+SECOND_ORDER = Prior({1.0: 0.4, 2.0: 0.6}, {0.0: 0.7, 1.0: 0.3})
 _STEADINESS = {0.7: 0.4, 0.97: 0.6}
 _QUICKER = 1.5
+_FEW_STEPS = 4
 # Sizes are tried at these multiples of the largest that each single measurement would suggest.
-_SLOW_SIZES, _FAST_SIZES = 2.0 ** np.arange(-5, 5.1, 0.5), 2.0 ** np.arange(-5, 5.1)
+_SLOW_SIZES, _FAST_SIZES = 2.0 ** np.arange(-4.5, 4.6, 0.5), 2.0 ** np.arange(-4.5, 4.6, 1.5)
 # Below that size the prior falls by this power, so that a bias is not taken to vanish just because noise hides it.
 _CAUTION = 0.5
 _OFFSETS = {1.0: 0.985, 8.0: 0.014, 64.0: 0.0001, 512.0: 1e-6}
@@ -46,18 +58,18 @@ class Contrasts(NamedTuple):
     independent: float
 
 
-def falling(steps: np.ndarray, seen: Contrasts, orders: Mapping[float, float]) -> np.ndarray:
+def falling(steps: np.ndarray, seen: Contrasts, prior: Prior) -> np.ndarray:
     """The expected b·bᵀ of samplers with these `steps`."""
     models, priors = [], []
-    for order, order_prior in orders.items():
+    for order, order_prior in prior.orders.items():
         fast = _shape(steps, order + _QUICKER, min(_STEADINESS))
         fasts = _largest(fast, seen) * _FAST_SIZES[:, None, None] ** 2 * fast
-        for steadiness, steadiness_prior in _STEADINESS.items():
-            slow = _shape(steps, order, steadiness)
+        for (steadiness, steadiness_prior), (delay, delay_prior) in product(_STEADINESS.items(), prior.delays.items()):
+            slow = _shape(steps + delay * min(steps.min(), _FEW_STEPS), order, steadiness)
             slows = _largest(slow, seen) * _SLOW_SIZES[:, None, None] ** 2 * slow
             models.append((slows[:, None] + fasts).reshape(-1, *slow.shape))
             sizes = np.outer(_SLOW_SIZES.clip(max=1) ** _CAUTION, _FAST_SIZES.clip(max=1) ** _CAUTION)
-            priors.append(order_prior * steadiness_prior * sizes.ravel())
+            priors.append(order_prior * steadiness_prior * delay_prior * sizes.ravel())
     return _averaged(np.concatenate(models), np.concatenate(priors), seen)
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .bias import ANY_ORDER, SECOND_ORDER, Contrasts, falling, has_stalled, not_falling, with_offset
+from .bias import ANY_SAMPLER, EULER, SECOND_ORDER, Contrasts, falling, has_stalled, not_falling, with_offset
 from .design import Design
 from .evidence import Evidence
 from .goal import Goal
@@ -23,6 +23,8 @@ _GUESS_FREEDOM, _GUESS_PATHS = 8.0, 24.0
 # By what factor the variance of a difference falls with each doubling of the steps, usually and at the most: with
 # noise along the way, and without.
 _FALL, _FALL_WITHOUT_NOISE = (2.0, 4.0), (8.0, 16.0)
+# A survey of few paths overrates how many coordinates are independent.
+_MANY_INDEPENDENT, _MOST_INDEPENDENT = 5, 12
 _TINY = 1e-24
 
 
@@ -40,7 +42,7 @@ class Pool:
         everything, pairs = evidence.readings(with_survey=True), evidence.steps_up()
         batches, independent = evidence.readings(with_survey=False), self._independent_coordinates
         self.seen, self.used = guarded(everything, everything, independent), guarded(batches, everything, independent)
-        self.reported = guarded(batches, everything)
+        self.reported, self._unguarded = guarded(batches, everything), everything
         sizes = [self.pooled(each.mean**2 + each.spread) for each in self.seen.values()]
         self._tiny = _TINY * (min([size for size in sizes if size], default=0.0) or 1.0)
         self.is_stalled = self._has_stalled(pairs) and pairs[-1][0] != ladder.target
@@ -107,7 +109,9 @@ class Pool:
         if self.is_stalled:
             expected[own, own] = not_falling(steps[own], 4 * self.pooled(self.seen[pairs[-1]].mean ** 2))
         else:
-            expected[own, own] = falling(steps[own], self.contrasts(self.own)[0], ANY_ORDER)
+            family = self.evidence.ladder.family
+            prior = EULER if family is not None and family.is_continuous else ANY_SAMPLER
+            expected[own, own] = falling(steps[own], self.contrasts(self.own)[0], prior)
         quick_pairs = [level for level in self.seen if len(level) == 2 and level[0].quick]
         if self.is_stalled or len(quick_pairs) < 2 or self._has_stalled(quick_pairs):
             # Nothing is known of them, so only a measured difference can link them to the user's sampler.
@@ -131,7 +135,11 @@ class Pool:
             mixing = np.delete(mixing, base, 0)
         values = mixing @ np.stack([self.seen[level].mean for level in levels])
         rows = (mixing @ self.rows(levels))[:, [self.samplers.index(sampler) for sampler in among]]
-        scatter, noise = (values * self.importance) @ values.T, (mixing * variances) @ mixing.T
+        # A guard raises the noise with no scatter to show for it. Over many coordinates that would rule out a bias.
+        guards = variances - [self.pooled(self._unguarded[level].variance) for level in levels]
+        guards *= self._independent_coordinates > _MANY_INDEPENDENT
+        scatter = (values * self.importance) @ values.T + (mixing * guards) @ mixing.T
+        noise = (mixing * variances) @ mixing.T
         return Contrasts(rows, scatter, noise, self._independent_coordinates), values
 
     @cached_property
@@ -144,7 +152,7 @@ class Pool:
         if not (size := np.diag(products).mean()):
             return 1.0
         across = np.square(products / size)[~np.eye(len(products), dtype=bool)].mean()
-        return float(np.clip(1 / across, 1, min(finest.shape[1], 30)))
+        return float(np.clip(1 / across, 1, min(finest.shape[1], _MOST_INDEPENDENT)))
 
     def _has_stalled(self, pairs: Sequence[Level]) -> bool:
         squares = np.array([self.pooled(self.seen[level].mean ** 2) for level in pairs])
