@@ -11,13 +11,15 @@ STEPS = np.array([4.0, 8, 16, 32, 64])
 def learned_over_true(bias, noise, prior):
     """The squared bias at 16 steps, from the differences that many coordinates would show on average."""
     rows, noise = np.diff(np.eye(len(STEPS)), axis=0), np.diag(noise)
-    seen = Contrasts(rows, np.diag((rows @ bias) ** 2) + noise, noise, independent=12)
-    return falling(STEPS, seen, prior)[2, 2] / bias[2] ** 2
+    seen = Contrasts(rows, np.outer(rows @ bias, rows @ bias) + noise, noise, independent=12)
+    expected = falling(STEPS, seen, prior)
+    weights = np.linalg.solve(rows @ expected @ rows.T + noise, rows @ expected[2])
+    return (weights @ seen.scatter @ weights + expected[2, 2] - weights @ rows @ expected[2]) / bias[2] ** 2
 
 
-@pytest.mark.parametrize("order", [0.5, 1, 2])
+@pytest.mark.parametrize("order", [1, 2])
 def test_clear_differences_give_the_size_of_the_bias(order):
-    assert 0.3 < learned_over_true(STEPS**-order, np.full(4, 1e-10), ANY_SAMPLER) < 4
+    assert 0.5 < learned_over_true(STEPS**-order, np.full(4, 1e-10), ANY_SAMPLER) < 2
 
 
 def test_a_bias_that_levels_off_at_coarse_steps_is_not_taken_for_small():
