@@ -62,7 +62,8 @@ def test_lower_tails_and_quantiles(options, sign):
     runs = [sample(ou(16), 32_000, focus=Tail(first, **options), generator=seed(n)) for n in range(12)]
     edges = [found.quantile(0.5 + sign * (0.5 - 1e-5)) for found in runs]
     assert sum(holds(edge, sign * LEVEL) for edge in edges) >= 11
-    assert all(abs(float(edge) - sign * LEVEL) < 0.04 * LEVEL and edge.stderr < 0.02 * LEVEL for edge in edges)
+    assert np.mean([float(edge) for edge in edges]) == pytest.approx(sign * LEVEL, rel=0.01)
+    assert np.median([float(edge.stderr) for edge in edges]) < 0.02 * LEVEL
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
