@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from .design import Design
-from .evidence import Evidence
+from .evidence import Evidence, main_reading
 from .goal import Goal
 from .pooling import Pool
 
@@ -48,12 +48,11 @@ class Assessment(NamedTuple):
 
 def assess(evidence: Evidence, goal: Goal) -> Assessment:
     """With only a budget, the weights serve the sum of the squared errors. With a tolerance they serve the worst."""
-    readings = evidence.readings(with_survey=True)
-    single = max(readings, key=lambda level: (len(level) == 1, readings[level].paths))
-    mean, spread = readings[single].mean, readings[single].spread
+    single = main_reading(evidence.readings(with_survey=True))
+    mean = single.mean
     if goal.tolerance is None:
         return _assessed(evidence, goal, np.full(len(mean), 1 / len(mean)))
-    first = _assessed(evidence, goal, _for_the_worst(goal, mean, np.sqrt(spread / readings[single].paths)))
+    first = _assessed(evidence, goal, _for_the_worst(goal, mean, np.sqrt(single.spread / single.paths)))
     if first.value is None or first.errors is None or len(mean) == 1:
         return first
     second = _assessed(evidence, goal, _for_the_worst(goal, first.value, first.errors.half_width()))

@@ -7,7 +7,7 @@ import numpy as np
 from ..basics.notices import warn
 from .answer import Answer, StepCounts
 from .assessment import Assessment, Errors, assess
-from .evidence import Evidence
+from .evidence import Evidence, main_reading
 from .goal import Goal
 from .ladder import Level
 from .pooling import Pool
@@ -35,11 +35,10 @@ def conclude(evidence: Evidence, goal: Goal) -> Answer:
         warn(trouble)
     table = _table(last, int(squares.argmax()))
     lines = [_headline(pool, errors), *table, _comparison(pool, plain, best), *filter(None, [trouble])]
-    single = max(pool.used, key=lambda level: (len(level) == 1, pool.used[level].paths))
     return Answer(
         value,
         errors,
-        np.sqrt(pool.used[single].spread),
+        np.sqrt(main_reading(pool.used).spread),
         evidence.shape,
         nfe=evidence.spent,
         steps=pool.own[best].steps,

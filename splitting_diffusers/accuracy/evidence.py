@@ -1,6 +1,7 @@
 """Everything that a run has measured so far."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,11 @@ from .readings import Reading, merged, of_paths
 _SUDDEN = 100.0
 # How much further the user's own steps may lie from the survey's finest than that lies from the next.
 _FURTHER = 6.0
+
+
+def main_reading(readings: Mapping[Level, Reading]) -> Reading:
+    """That of the single sampler with the most paths."""
+    return readings[max(readings, key=lambda level: (len(level) == 1, readings[level].paths))]
 
 
 class Evidence:

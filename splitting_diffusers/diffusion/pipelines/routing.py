@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 import torch
 
+from ...allocation.allocation import Allocation
 from ...basics.checks import suggestion, whole_number
 from ...run.options import SampleOptions
 from ...run.request import Request
@@ -53,8 +54,7 @@ def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Li
         arguments["output_type"] = "pt"
     if arguments.get("num_inference_steps") is None:
         arguments.pop("num_inference_steps", None)
-        allocation = request.allocation or pipe.allocation
-        fitted = allocation and allocation.fitted_for.get("num_inference_steps")
+        fitted = _fitted_steps(request.allocation or pipe.allocation)
         if fitted and _takes_steps(pipe):
             arguments["num_inference_steps"] = fitted
     is_plain = gives == "output" and request.is_stock
@@ -72,9 +72,8 @@ def steps_of_call(pipe: PipelineWithAllocation, keywords: Mapping[str, Any]) -> 
     """The `num_inference_steps` that a call would take. None if it takes none, or does not say how many."""
     if not _takes_steps(pipe):
         return None
-    fitted = pipe.allocation and pipe.allocation.fitted_for.get("num_inference_steps")
     usual = default_steps(pipe) if pipe.stock_class is None else _parameters(pipe)["num_inference_steps"].default
-    steps = keywords.get("num_inference_steps") or fitted or usual
+    steps = keywords.get("num_inference_steps") or _fitted_steps(pipe.allocation) or usual
     return int(steps) if isinstance(steps, Integral) else None
 
 
@@ -82,6 +81,10 @@ def with_amount(request: Request, route: Route, conditions: int) -> Request:
     """A call with neither a budget nor a batch size makes what the stock call would."""
     has_amount = (request.budget, request.batch_size) != (None, None)
     return request if has_amount else replace(request, batch_size=conditions * route.per_condition)
+
+
+def _fitted_steps(allocation: Allocation | None) -> Any:
+    return allocation and allocation.fitted_for.get("num_inference_steps")
 
 
 def _parameters(pipe: PipelineWithAllocation) -> dict[str, inspect.Parameter]:
