@@ -11,7 +11,12 @@ from splitting_diffusers import SplittingPipeline, fit, sample, stream
 from splitting_diffusers.cli.app import app
 from splitting_diffusers.run.options import PilotOptions, RunOptions
 
-RELEASED = json.loads((Path(__file__).with_name("fixtures") / "v1" / "interface.json").read_text())
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+@pytest.fixture(params=["v1", "v2"])
+def released(request):
+    return json.loads((FIXTURES / request.param / "interface.json").read_text())
 
 
 def lost_arguments(function, released):
@@ -26,9 +31,9 @@ def lost_arguments(function, released):
     return {*moved, *lost, *(name for name in needed if name not in (*positional, *keywords))}
 
 
-def test_released_names_keep_their_arguments():
-    found = {name: pkgutil.resolve_name(f"splitting_diffusers.{name}") for name in RELEASED["names"]}
-    lost = {name: lost_arguments(found[name], text) for name, text in RELEASED["names"].items() if text is not None}
+def test_released_names_keep_their_arguments(released):
+    found = {name: pkgutil.resolve_name(f"splitting_diffusers.{name}") for name in released["names"]}
+    lost = {name: lost_arguments(found[name], text) for name, text in released["names"].items() if text is not None}
     assert {name: arguments for name, arguments in lost.items() if arguments} == {}
 
 
@@ -36,10 +41,10 @@ def test_a_lost_moved_or_newly_required_argument_fails_the_same_check():
     assert lost_arguments(lambda b, a, *, new: None, "a b * c") == {"a", "b", "c", "new"}
 
 
-@pytest.mark.parametrize("command", list(RELEASED["flags"]))
-def test_released_flags_stay(command):
-    today = {name for argument in app[command].assemble_argument_collection() for name in argument.names}
-    assert set(RELEASED["flags"][command].split()) <= today
+def test_released_flags_stay(released):
+    for command, flags in released["flags"].items():
+        today = {name for argument in app[command].assemble_argument_collection() for name in argument.names}
+        assert set(flags.split()) <= today, command
 
 
 @pytest.mark.parametrize(
