@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from splitting_diffusers import Denoising, SplittingPipeline, demo_digit_classifier, demo_model_path, sample
-from splitting_diffusers.accuracy.shared_noise import SharedNoise
-from splitting_diffusers.processes.checked import CheckedProcess
+from splitting_diffusers.multilevel.shared_noise import SharedNoise
+from splitting_diffusers.process.checked import CheckedProcess
 
 from .models import cached
 from .results import Block, seeded, squared_length

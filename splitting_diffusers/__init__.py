@@ -7,19 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .accuracy.answer import Answer
-    from .accuracy.api import estimate
-    from .allocation.allocation import Allocation
     from .bundled import demo_digit_classifier, demo_model_path
     from .diffusion.denoising import Denoising
+    from .multilevel.answer import Answer
+    from .multilevel.api import estimate
     from .pipeline import SplittingPipeline, SplittingPipelineOutput
-    from .processes.protocol import Noise, Process
-    from .processes.sde import SDE
+    from .process.protocol import Noise, Process
+    from .process.sde import SDE
+    from .rare.tail import Tail
     from .run.api import fit, sample, stream
     from .samples.ensembles import Ensembles
     from .samples.estimate import Estimate
     from .samples.weighted import WeightedSamples
-    from .tails.tail import Tail
+    from .splitting.allocation import Allocation
 
 __version__ = "0.1.0"
 
@@ -46,19 +46,19 @@ __all__ = [
 
 # Names load on first use, so that `--help` needs no torch and SDE users need no diffusers.
 _HOMES = {
-    "accuracy.answer": ("Answer",),
-    "accuracy.api": ("estimate",),
-    "allocation.allocation": ("Allocation",),
+    "multilevel.answer": ("Answer",),
+    "multilevel.api": ("estimate",),
+    "splitting.allocation": ("Allocation",),
     "bundled": ("demo_digit_classifier", "demo_model_path"),
     "diffusion.denoising": ("Denoising",),
     "pipeline": ("SplittingPipeline", "SplittingPipelineOutput"),
-    "processes.protocol": ("Noise", "Process"),
-    "processes.sde": ("SDE",),
+    "process.protocol": ("Noise", "Process"),
+    "process.sde": ("SDE",),
     "run.api": ("fit", "sample", "stream"),
     "samples.ensembles": ("Ensembles",),
     "samples.estimate": ("Estimate",),
     "samples.weighted": ("WeightedSamples",),
-    "tails.tail": ("Tail",),
+    "rare.tail": ("Tail",),
 }
 
 

@@ -18,7 +18,7 @@ def demo_digit_classifier() -> Callable[["Tensor"], "Tensor"]:
     import torch
     from safetensors.torch import load_file
 
-    from .basics.transfers import to_device, without_autocast
+    from .basics.devices import to_device, without_autocast
 
     stored = load_file(Path(demo_model_path(), "digit_classifier.safetensors"))
 

@@ -7,12 +7,8 @@ from typing import Any, Literal, Unpack, cast, overload
 import torch
 from diffusers import DiffusionPipeline
 
-from .accuracy.answer import Answer
-from .accuracy.api import run_estimate
-from .accuracy.goal import EstimateOptions, Goal
-from .allocation.allocation import Allocation
 from .basics.features import Features
-from .basics.signatures import lists_options
+from .basics.keywords import lists_options
 from .diffusion.pipelines.family import family_of_call
 from .diffusion.pipelines.identity import warn_if_fitted_for_another
 from .diffusion.pipelines.loading.persistence import PipelineWithAllocation
@@ -20,13 +16,16 @@ from .diffusion.pipelines.options import CallOptions, PipelineEstimateOptions, P
 from .diffusion.pipelines.output import SplittingPipelineOutput, assembled, plain_samples
 from .diffusion.pipelines.route import DryRun, Route
 from .diffusion.pipelines.routing import by_name, prepare, with_amount
+from .multilevel.answer import Answer
+from .multilevel.api import run_estimate
+from .multilevel.goal import EstimateOptions, Goal
 from .run.execution import Run
 from .run.fitting import fit_allocation
 from .run.focused import start_run
-from .run.options import PilotOptions, SampleOptions
-from .run.request import Request
+from .run.options import PilotOptions, Request, SampleOptions
 from .samples.provenance import watching
 from .samples.weighted import WeightedSamples
+from .splitting.allocation import Allocation
 
 __all__ = ["SplittingPipeline", "SplittingPipelineOutput"]
 

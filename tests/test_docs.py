@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("basics", "queries", "bundled"),
-    *("processes", "tree", "pilot", "allocation", "samples", "tails", "metrics"),
-    *("run", "accuracy", "diffusion", "pipeline", "plots", "cli"),
+    *("process", "particles", "splitting", "samples", "rare", "metrics"),
+    *("run", "multilevel", "diffusion", "pipeline", "plots", "cli"),
 ]
 
 

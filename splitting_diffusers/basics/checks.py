@@ -1,9 +1,11 @@
 """Checks of arguments, made once at the door."""
 
 import difflib
+import inspect
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
@@ -76,3 +78,16 @@ def suggestion(word: str, known: Collection[str]) -> str:
 def describe(value: Any) -> str:
     """What a user's function returned instead of the right tensor."""
     return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+
+
+# Warnings that point at the user's own line.
+
+
+_NOT_THE_USERS = (__name__.partition(".")[0] + ".", "torch.")
+
+
+def warn(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

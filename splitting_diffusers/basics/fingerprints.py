@@ -6,12 +6,14 @@ A fingerprint is a JSON object. Its lists of floats are measurements and may dif
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from .transfers import plain_cpu
+from .devices import plain_cpu
 
 
 def digest(content: Any) -> str:
@@ -68,3 +70,78 @@ def nearly_equal(old: torch.Tensor, new: torch.Tensor, tolerance: float) -> bool
     tolerance = max(tolerance, 4 * torch.finfo(old.dtype).eps)
     old, new = old.cpu().double(), new.cpu().double()
     return bool((old - new).norm() <= tolerance * old.norm())
+
+
+# An exact fingerprint of a torch module: what it computes, whatever its device, offloading or compilation.
+
+
+_LIBRARIES = ("torch", "diffusers", "transformers", "peft")
+# These attention processors differ in speed and memory alone.
+_PLAIN_ATTENTION = ("AttnProcessor", "AttnProcessor2_0", "XFormersAttnProcessor", "SlicedAttnProcessor")
+# How strongly, and whether, a layer's LoRA adapters apply.
+_ADAPTER_STATE = ("scaling", "active_adapters", "disable_adapters", "merged_adapters")
+
+
+def module_fingerprint(module: nn.Module, own_settings: bool = True) -> dict[str, Any]:
+    """Digests of all the weights, and of the layers with their settings. It reads every weight once.
+
+    Args:
+        own_settings: Also read the numbers, flags and names kept on layers of the user's own classes.
+    """
+    weights, layers = [], []
+    for layer in module.modules():
+        if hasattr(layer, "_orig_mod"):
+            continue
+        with _with_its_weights(layer):
+            own = [*layer.named_parameters(recurse=False), *_lasting_buffers(layer)]
+            weights += [(name, _weight_digest(tensor)) for name, tensor in own]
+        layers.append(_settings(layer, own_settings))
+    return {"weights": digest(weights), "layers": digest(layers), "config": _config(module)}
+
+
+def _config(module: nn.Module) -> dict[str, str]:
+    """Entry by entry, so that one which a later library adds is no difference."""
+    config = getattr(module, "config", None)
+    if not isinstance(config, Mapping):
+        return {}
+    plain = {key: value for key, value in config.items() if isinstance(value, int | float | str | list | tuple | None)}
+    return {key: json.dumps(value, default=lambda _: None) for key, value in plain.items() if key[0] != "_"}
+
+
+def _with_its_weights(layer: nn.Module) -> AbstractContextManager[Any]:
+    if not getattr(getattr(layer, "_hf_hook", None), "offload", False):
+        return nullcontext()
+    from accelerate.utils import align_module_device
+
+    return align_module_device(layer, torch.device("cpu"))
+
+
+def _lasting_buffers(layer: nn.Module) -> list[tuple[str, Tensor]]:
+    """The other buffers are caches, which a call may replace."""
+    caches = vars(layer)["_non_persistent_buffers_set"]
+    return [(name, buffer) for name, buffer in layer.named_buffers(recurse=False) if name not in caches]
+
+
+def _weight_digest(tensor: Tensor) -> str:
+    if tensor.is_meta or nn.parameter.is_lazy(tensor):
+        return "unread"
+    try:
+        return tensor_digest(tensor)
+    except (RuntimeError, TypeError, NotImplementedError):
+        return tensor_digest(tensor.to_dense() if tensor.is_sparse else tensor.dequantize())
+
+
+def _settings(layer: nn.Module, own_settings: bool) -> list[Any]:
+    # Whole numbers are left out: they are sizes, which the weights show, or counters.
+    from_library = type(layer).__module__.partition(".")[0] in _LIBRARIES
+    kinds = (float,) if from_library else (float, bool, str) if own_settings else ()
+    plain = {
+        name: repr(value)
+        for name, value in vars(layer).items()
+        if isinstance(value, kinds) and not name.startswith("_") and name != "training"
+    }
+    adapters = {name: repr(getattr(layer, name, None)) for name in _ADAPTER_STATE if hasattr(layer, "base_layer")}
+    processor = vars(layer).get("processor")
+    attention = None if processor is None else type(processor).__name__.removeprefix("Fused")
+    ip_scale = repr(vars(layer).get("scale")) if isinstance(vars(layer).get("scale"), list) else None
+    return [type(layer).__name__, plain, adapters, None if attention in _PLAIN_ATTENTION else attention, ip_scale]

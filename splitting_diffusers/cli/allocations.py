@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from ..allocation.allocation import Allocation
+from ..splitting.allocation import Allocation
 from .arguments import ModelOptions, Objective
 from .report import Report
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import plots
-from ..allocation.allocation import Allocation
 from ..bundled import demo_model_path
 from ..pipeline import SplittingPipeline
+from ..rare.tail import Tail
 from ..samples.weighted import WeightedSamples
-from ..tails.tail import Tail
+from ..splitting.allocation import Allocation
 from .arguments import ModelOptions
 from .estimating import as_json, digit_shares, mean_value
 from .loading import load_pipeline

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import plots
-from ..accuracy.answer import Answer
-from ..accuracy.goal import Goal
 from ..basics import files
 from ..basics.checks import suggestion
 from ..basics.features import Features
 from ..bundled import demo_digit_classifier
+from ..multilevel.answer import Answer
+from ..multilevel.goal import Goal
 from .arguments import ModelOptions
 from .loading import dry_run, is_first_process, load_pipeline
 from .report import Report

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from ..basics.notices import warn
+from ..basics.checks import warn
 
 _WORDS = {"True": True, "False": False, "None": None}
 

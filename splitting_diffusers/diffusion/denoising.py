@@ -10,13 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..basics.batching import Batches, default_batch_size
 from ..basics.checks import optional_whole_number, whole_number
-from ..basics.fingerprints import tensor_digest
-from ..basics.models import module_fingerprint
-from ..basics.signatures import refuse_unknown
-from ..processes.family import StepFamily
-from ..processes.protocol import Noise
+from ..basics.devices import Batches, default_batch_size
+from ..basics.fingerprints import module_fingerprint, tensor_digest
+from ..basics.keywords import refuse_unknown
+from ..process.protocol import Noise, StepFamily
 from .network.conditions import checked_conditions
 from .network.denoiser import Conditioning, Denoiser
 from .network.own import OwnNetwork

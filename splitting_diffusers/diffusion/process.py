@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..basics.transfers import to_device
-from ..processes.conditional import ConditionalProcess
-from ..processes.finite import FiniteWatch
-from ..processes.protocol import Noise
+from ..basics.devices import to_device
+from ..process.precision import FiniteWatch
+from ..process.protocol import ConditionalProcess, Noise
 from .network.denoiser import Assignment, Denoiser
 from .schedulers.forking import fork_scheduler
 from .schedulers.noise_levels import noise_levels

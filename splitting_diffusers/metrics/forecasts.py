@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..basics.checks import whole_number
-from ..basics.transfers import plain_cpu
-from ..processes.precision import exact_tensor
+from ..basics.devices import plain_cpu
+from ..process.precision import exact_tensor
 from ..samples.weighted import WeightedSamples
 
 Forecasts = WeightedSamples | Sequence[WeightedSamples]

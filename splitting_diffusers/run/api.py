@@ -5,17 +5,15 @@ from typing import Any, Unpack, overload
 
 from tqdm.auto import tqdm
 
-from ..allocation.allocation import Allocation
-from ..basics.signatures import lists_options, refuse_unknown
-from ..processes.checked import CheckedProcess
-from ..processes.conditional import ConditionalProcess
-from ..processes.protocol import Process
+from ..basics.keywords import lists_options, refuse_unknown
+from ..process.checked import CheckedProcess
+from ..process.protocol import ConditionalProcess, Process
 from ..samples.weighted import WeightedSamples
+from ..splitting.allocation import Allocation
 from .fitting import fit_allocation
 from .focused import start_run
-from .options import FitOptions, SampleOptions
+from .options import FitOptions, Request, SampleOptions
 from .progress import MakeBar
-from .request import Request
 
 
 @lists_options

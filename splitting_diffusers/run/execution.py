@@ -8,10 +8,10 @@ from itertools import groupby
 from operator import attrgetter
 from typing import TypeVar
 
-from ..processes.checked import CheckedProcess
+from ..particles.plan import Group, Plan, child_seed
+from ..process.checked import CheckedProcess
 from ..samples.ensembles import Ensembles
 from ..samples.weighted import WeightedSamples
-from ..tree.plan import Group, Plan, child_seed
 from .fitting import check_same_functions, share_of
 from .folder import FinishedGroup, RunFolder
 from .growing import Grower
@@ -19,9 +19,8 @@ from .identity import all_conditions, call_settings
 from .memory import check_result_fits
 from .method import Method, choose_method
 from .openings import Trees, opening_for
+from .options import Request, check_generators, draw_seed
 from .progress import MakeBar, Spend, nfe_bar
-from .request import Request
-from .seeds import check_generators, draw_seed
 from .workers import Workers
 
 _CONDITION = attrgetter("condition")

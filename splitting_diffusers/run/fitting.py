@@ -6,19 +6,18 @@ from itertools import islice
 
 import numpy as np
 
-from ..allocation.allocation import Allocation
-from ..allocation.coupled import coupled_profile
-from ..allocation.minimax import flattened_profile
-from ..pilot.base import Pilot, Record
-from ..pilot.full import FullPilot, PilotSettings, pilot_conditions
-from ..processes.checked import CheckedProcess
-from ..tree.plan import Group
+from ..particles.plan import Group
+from ..process.checked import CheckedProcess
+from ..splitting.allocation import Allocation
+from ..splitting.base import Pilot, Record
+from ..splitting.coupled import coupled_profile
+from ..splitting.full import FullPilot, PilotSettings, pilot_conditions
+from ..splitting.minimax import flattened_profile
 from .growing import Grower
 from .identity import all_conditions
 from .method import choose_grouping
+from .options import Request, check_generators, draw_seed
 from .progress import MakeBar, nfe_bar
-from .request import Request
-from .seeds import check_generators, draw_seed
 from .workers import Workers
 
 

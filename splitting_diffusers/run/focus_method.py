@@ -3,14 +3,14 @@
 from dataclasses import astuple, dataclass, replace
 
 from ..basics.fingerprints import digest
-from ..processes.checked import CheckedProcess
-from ..tails.design import LEAST_PARTICLES, LEAST_PILOT, Scouts, usual_pilot
-from ..tails.legs import Legs
-from ..tails.tail import Tail
-from ..tree.plan import MIN_GROUPS, Group, Grouping
+from ..particles.plan import MIN_GROUPS, Group, Grouping
+from ..process.checked import CheckedProcess
+from ..rare.design import LEAST_PARTICLES, LEAST_PILOT, Scouts, usual_pilot
+from ..rare.legs import Legs
+from ..rare.tail import Tail
 from .memory import default_group_size
 from .method import Method, Splits, choose_method
-from .request import Request
+from .options import Request
 
 # Small groups steer badly, so there are more than the fewest only when each still gets this many paths.
 _PATHS_PER_GROUP = 500

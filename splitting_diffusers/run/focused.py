@@ -10,29 +10,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.checks import warn
+from ..basics.devices import plain_cpu
 from ..basics.fingerprints import digest
-from ..basics.notices import warn
-from ..basics.transfers import plain_cpu
-from ..pilot.base import Pilot
-from ..processes.checked import CheckedProcess
+from ..particles.engine import grow
+from ..particles.plan import MIN_GROUPS, Group, Plan, Stage, child_seed, random_stream
+from ..process.checked import CheckedProcess
+from ..rare.design import like_paths
+from ..rare.guide import Guide
+from ..rare.legs import Legs, plan_legs
+from ..rare.steering import Steering, expected_depth
+from ..rare.tail import final_heights
+from ..rare.verdict import Verdict, judge, trouble
 from ..samples.ensembles import Ensembles
 from ..samples.provenance import Provenance, stream_origin
 from ..samples.weighted import WeightedSamples, with_provenance, with_values
-from ..tails.design import like_paths
-from ..tails.guide import Guide
-from ..tails.legs import Legs, plan_legs
-from ..tails.steering import Steering, expected_depth
-from ..tails.tail import final_heights
-from ..tails.verdict import Verdict, judge, trouble
-from ..tree.engine import grow
-from ..tree.plan import MIN_GROUPS, Group, Plan, Stage, child_seed, random_stream
+from ..splitting.base import Pilot
 from .execution import Run
 from .fitting import check_same_functions, share_of
 from .focus_method import FocusMethod, choose_focus_method
 from .folder import FinishedGroup
 from .growing import Grower
+from .options import Request
 from .progress import MakeBar, Spend, nfe_bar
-from .request import Request
 from .scouting import clues, learn_guide
 
 # A stream of one distribution is judged by its first groups, so that its memory stays flat.

@@ -15,17 +15,16 @@ from typing import Any, NamedTuple
 import safetensors.torch
 from torch import Tensor
 
-from ..allocation import storage as allocation_storage
-from ..allocation.allocation import Allocation
 from ..basics import files
-from ..basics.checks import whole_number
-from ..basics.notices import warn
-from ..processes.checked import CheckedProcess
+from ..basics.checks import warn, whole_number
+from ..particles.plan import Group, Stage
+from ..process.checked import CheckedProcess
 from ..samples import storage
 from ..samples.weighted import WeightedSamples, from_stored, to_stored
-from ..tree.plan import Group, Stage
+from ..splitting import storage as allocation_storage
+from ..splitting.allocation import Allocation
 from .identity import call_settings, changed_settings, in_format_1
-from .request import Request
+from .options import Request
 from .witness import Witness
 
 ESTIMATE_RECORD = "estimate.json"

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.devices import plain_cpu
 from ..basics.features import apply_features
 from ..basics.fingerprints import digest
-from ..basics.transfers import plain_cpu
-from ..pilot.base import Pilot
-from ..processes.checked import CheckedProcess
+from ..particles.engine import grow, waves
+from ..particles.plan import Group, Plan, child_seed
+from ..process.checked import CheckedProcess
 from ..samples.provenance import Provenance, stream_origin
 from ..samples.weighted import WeightedSamples, with_provenance
-from ..tree.engine import grow, waves
-from ..tree.plan import Group, Plan, child_seed
+from ..splitting.base import Pilot
 from .allocator import reusing_freed_memory
 from .folder import FinishedGroup, RunFolder
+from .options import Request
 from .progress import Spend
-from .request import Request
 from .witness import Witness
 
 

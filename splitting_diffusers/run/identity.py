@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..allocation.allocation import Allocation
 from ..basics.features import apply_features
 from ..basics.fingerprints import differences, digest, sketch, trial_points
-from ..processes.checked import CheckedProcess
-from ..tails.tail import tail_settings
-from .request import Request
+from ..process.checked import CheckedProcess
+from ..rare.tail import tail_settings
+from ..splitting.allocation import Allocation
+from .options import Request
 
 Settings = dict[str, Any]
 

@@ -8,19 +8,19 @@ from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from ..allocation.allocation import Allocation
-from ..allocation.planning import plan_for_budget, plan_for_leaves
-from ..allocation.prior import no_splits, schedule_prior
 from ..basics.fingerprints import digest
-from ..pilot.base import Pilot
-from ..pilot.by_schedule import guess_from_schedule
-from ..pilot.full import MIN_PATHS, FullPilot, PilotSettings, pilot_conditions
-from ..pilot.small import SmallPilot
-from ..processes.checked import CheckedProcess
-from ..tree.hilbert import MAX_DIMENSION
-from ..tree.plan import MIN_GROUPS, Grouping, Plan
+from ..particles.hilbert import MAX_DIMENSION
+from ..particles.plan import MIN_GROUPS, Grouping, Plan
+from ..process.checked import CheckedProcess
+from ..splitting.allocation import Allocation
+from ..splitting.base import Pilot
+from ..splitting.by_schedule import guess_from_schedule
+from ..splitting.full import MIN_PATHS, FullPilot, PilotSettings, pilot_conditions
+from ..splitting.planning import plan_for_budget, plan_for_leaves
+from ..splitting.prior import no_splits, schedule_prior
+from ..splitting.small import SmallPilot
 from .memory import default_group_size
-from .request import Request
+from .options import Request
 
 # Raise this whenever equal choices would give other plans or other random streams, so that stored runs notice.
 _REVISION = 2

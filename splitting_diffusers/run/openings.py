@@ -7,10 +7,10 @@ from functools import cache
 from math import ceil
 from typing import NamedTuple, Protocol
 
-from ..allocation.allocation import Allocation
-from ..pilot.base import Pilot, Record
+from ..particles.plan import Plan, Stage
 from ..samples.weighted import provenance_of
-from ..tree.plan import Plan, Stage
+from ..splitting.allocation import Allocation
+from ..splitting.base import Pilot, Record
 from .fitting import check_same_functions, share_of, solve
 from .folder import FinishedGroup, RunFolder
 from .growing import Grower

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..basics import files
+from ..basics.checks import warn
 from ..basics.fingerprints import nearly_equal
-from ..basics.notices import warn
-from ..tails.design import Scouts
-from ..tails.guide import Guide, fit_guide
-from ..tails.tail import Tail, final_heights, heights
-from ..tree.engine import grow, waves
-from ..tree.plan import Group, Grouping, Plan, Stage
+from ..particles.engine import grow, waves
+from ..particles.plan import Group, Grouping, Plan, Stage
+from ..rare.design import Scouts
+from ..rare.guide import Guide, fit_guide
+from ..rare.tail import Tail, final_heights, heights
 from .fitting import share_of
 from .growing import Grower
 from .workers import Workers

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..basics.features import apply_features
 from ..basics.fingerprints import nearly_equal
-from ..processes.checked import CheckedProcess
-from .request import Request
+from ..process.checked import CheckedProcess
+from .options import Request
 
 _MOST_SAMPLES = 256
 _MOST_VALUES = 2**18

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .conversion import doubles, own_tensor
+from ..basics.arrays import doubles, own_tensor
 
 
 def normalised(weights: Any, count: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..tree.plan import MIN_GROUPS
+from ..particles.plan import MIN_GROUPS
 
 # Couplings work on pairs, and the two samples of a pair can be alike: ξ and −ξ have the same square.
 _PAIRING = 1.5

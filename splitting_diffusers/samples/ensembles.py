@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..basics.arrays import joined
 from ..basics.features import Features, apply_features
 from . import storage
-from .conversion import joined
 from .statistics import Rows, Statistics
 from .weighted import WeightedSamples, rows_of, with_values
 
 if TYPE_CHECKING:
-    from ..allocation.allocation import Allocation
+    from ..splitting.allocation import Allocation
 
 _VALUES_AT_ONCE = 2**24
 

@@ -9,8 +9,8 @@ from scipy import stats
 from torch import Tensor
 
 from ..basics.checks import fraction
-from ..basics.transfers import plain_cpu
-from ..tree.plan import MIN_GROUPS
+from ..basics.devices import plain_cpu
+from ..particles.plan import MIN_GROUPS
 
 # Maps a confidence level to (low, high).
 Bounds = Callable[[float], tuple[Tensor, Tensor]]

@@ -11,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..tree.plan import MIN_GROUPS
+from ..particles.plan import MIN_GROUPS
 from .dependence import Dependence
 from .summary import Summary, stacked
 

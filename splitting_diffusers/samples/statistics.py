@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..basics.arrays import doubles, real
 from ..basics.checks import fraction, real_number
+from ..basics.devices import plain_cpu
 from ..basics.features import Features
-from ..basics.transfers import plain_cpu
 from . import moments, proportions, quantiles
-from .conversion import doubles, real
 from .dependence import Dependence
 from .estimate import BoundedEstimate, Estimate
 from .summary import Summary, combined

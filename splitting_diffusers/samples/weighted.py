@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from ..basics import files
+from ..basics.arrays import Owned, joined, own_tensor
 from ..basics.checks import real_number, whole_number
+from ..basics.devices import plain_cpu
 from ..basics.features import Features, apply_features
-from ..basics.transfers import plain_cpu
-from ..tree.plan import MIN_GROUPS
+from ..particles.plan import MIN_GROUPS
 from . import storage
 from .columns import labels, normalised, renumbered
-from .conversion import Owned, joined, own_tensor
 from .provenance import Provenance, content_origin, merged
 from .statistics import Rows, Statistics
 
 if TYPE_CHECKING:
-    from ..allocation.allocation import Allocation
+    from ..splitting.allocation import Allocation
 
 
 class WeightedSamples(Statistics):

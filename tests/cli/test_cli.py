@@ -16,7 +16,7 @@ from splitting_diffusers.cli.arguments import ModelOptions, parse_budget
 from splitting_diffusers.cli.errors_of_means import Moments, RunErrors
 from splitting_diffusers.cli.loading import load_pipeline
 from splitting_diffusers.cli.messages import flags_of, one_line
-from splitting_diffusers.tree.couplings import COUPLINGS
+from splitting_diffusers.particles.couplings import COUPLINGS
 
 
 @pytest.fixture

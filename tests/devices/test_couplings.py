@@ -3,11 +3,11 @@ import pytest
 import torch
 from diffusers import DDPMScheduler
 
-from splitting_diffusers.basics.transfers import to_device
+from splitting_diffusers.basics.devices import to_device
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
-from splitting_diffusers.tree import couplings
-from splitting_diffusers.tree.couplings import COUPLINGS
-from splitting_diffusers.tree.wave_noise import WaveNoise
+from splitting_diffusers.particles import couplings
+from splitting_diffusers.particles.couplings import COUPLINGS
+from splitting_diffusers.particles.wave_noise import WaveNoise
 
 from ..chains import seed
 from .emulator import GPU, counting, shapes_only

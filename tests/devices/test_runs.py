@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from splitting_diffusers import SDE, Allocation, SplittingPipeline, WeightedSamples, fit, metrics, plots, sample
-from splitting_diffusers.pilot import regression
+from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.run.workers import Workers
-from splitting_diffusers.tree.couplings import COUPLINGS
+from splitting_diffusers.splitting import regression
 
 from ..chains import seed
 from ..tiny import quiet, stable_diffusion, tiny_pipe

@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from splitting_diffusers import Allocation, sample
-from splitting_diffusers.basics.batching import Batches
+from splitting_diffusers.basics.devices import Batches
 from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
-from splitting_diffusers.processes.checked import CheckedProcess
+from splitting_diffusers.particles.couplings import COUPLINGS
+from splitting_diffusers.particles.engine import grow, waves
+from splitting_diffusers.particles.plan import Group, Grouping, LikeTrees, Plan, Stage, Tree
+from splitting_diffusers.process.checked import CheckedProcess
 from splitting_diffusers.run import allocator
-from splitting_diffusers.tree.couplings import COUPLINGS
-from splitting_diffusers.tree.engine import grow, waves
-from splitting_diffusers.tree.plan import Group, Grouping, LikeTrees, Plan, Stage, Tree
 
 from ..chains import Walk, seed
 from ..tiny import batch_sizes, tiny_pipe

@@ -8,7 +8,7 @@ import torch
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
 from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
 from splitting_diffusers.diffusion.schedulers import supplied_noise
-from splitting_diffusers.tree.couplings import COUPLINGS
+from splitting_diffusers.particles.couplings import COUPLINGS
 
 from .. import schedulers
 from ..chains import seed

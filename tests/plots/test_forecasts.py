@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from splitting_diffusers import WeightedSamples
-from splitting_diffusers.plots.forecasts import fan_chart, rank_histogram
+from splitting_diffusers.plots import fan_chart, rank_histogram
 
 # The weighted quartiles are 1, 3 and 3 times the last axis.
 SERIES = WeightedSamples(torch.arange(4.0)[:, None] * torch.tensor([1.0, 2.0, 3.0]), [0.1, 0.2, 0.1, 0.6])

@@ -6,11 +6,11 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, Denoising, fit, sample
-from splitting_diffusers.pilot.full import FullPilot
-from splitting_diffusers.pilot.small import SmallPilot
-from splitting_diffusers.processes.checked import CheckedProcess
+from splitting_diffusers.process.checked import CheckedProcess
 from splitting_diffusers.run.method import choose_method
-from splitting_diffusers.run.request import Request
+from splitting_diffusers.run.options import Request
+from splitting_diffusers.splitting.full import FullPilot
+from splitting_diffusers.splitting.small import SmallPilot
 
 from ..chains import ou, ou_deviation, ou_variances, seed
 from ..diffusion.test_denoising import SCHEDULER, Gaussian

@@ -9,13 +9,13 @@ from scipy import stats
 
 from benchmarks.coverage import coverage
 from splitting_diffusers import SDE, Allocation, Ensembles, WeightedSamples
-from splitting_diffusers.allocation.planning import plan_for_budget
-from splitting_diffusers.processes.checked import CheckedProcess
+from splitting_diffusers.particles.couplings import COUPLINGS
+from splitting_diffusers.particles.engine import grow
+from splitting_diffusers.particles.plan import Grouping
+from splitting_diffusers.process.checked import CheckedProcess
 from splitting_diffusers.samples.provenance import Provenance, stream_origin
 from splitting_diffusers.samples.weighted import with_provenance, with_values
-from splitting_diffusers.tree.couplings import COUPLINGS
-from splitting_diffusers.tree.engine import grow
-from splitting_diffusers.tree.plan import Grouping
+from splitting_diffusers.splitting.planning import plan_for_budget
 
 from ..chains import ou
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...basics.batching import Batches
-from ...basics.transfers import to_device
+from ...basics.devices import Batches, to_device
 
 
 @dataclass(frozen=True)

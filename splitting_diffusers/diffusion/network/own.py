@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...basics.checks import describe
+from ...basics.checks import describe, warn
 from ...basics.fingerprints import nearly_equal
-from ...basics.notices import warn
 
 _RANDOM_IN_TRAINING = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 _MIXING_IN_TRAINING = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)

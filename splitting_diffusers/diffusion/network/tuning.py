@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...basics.notices import warn
+from ...basics.checks import warn
 from .execution_modes import Mode, Weights, call_with_weights, half_precision
 
 logger = logging.getLogger(__name__)

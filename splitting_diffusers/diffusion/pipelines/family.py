@@ -6,8 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from ...processes.family import StepFamily
-from ...processes.protocol import Process
+from ...process.protocol import Process, StepFamily
 from ..schedulers.cheaper import listed_steps, second_order, thinned
 from .loading.persistence import PipelineWithAllocation
 from .routing import prepare, steps_of_call

@@ -8,10 +8,10 @@ import torch
 from diffusers import DiffusionPipeline
 from torch import nn
 
-from ...allocation.allocation import Allocation
-from ...allocation.hub import is_repo_id
+from ...basics.checks import warn
 from ...basics.fingerprints import differences, sketch
-from ...basics.notices import warn
+from ...splitting.allocation import Allocation
+from ...splitting.hub import is_repo_id
 from ..schedulers.identity import as_json
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 from typing_extensions import TypedDict
 
-from ...accuracy.goal import AccuracyOptions
+from ...multilevel.goal import AccuracyOptions
 from ...run.options import Generators, PilotOptions, RunOptions
 
 

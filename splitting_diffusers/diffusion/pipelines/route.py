@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...processes.checked import CheckedProcess
+from ...process.checked import CheckedProcess
 
 
 class DryRun(NamedTuple):

@@ -8,10 +8,9 @@ from typing import Any, Literal, NamedTuple, cast
 
 import torch
 
-from ...allocation.allocation import Allocation
 from ...basics.checks import suggestion, whole_number
-from ...run.options import SampleOptions
-from ...run.request import Request
+from ...run.options import Request, SampleOptions
+from ...splitting.allocation import Allocation
 from ..replay.stock.call import parameters_of
 from .direct.call_arguments import make_process, process_keywords
 from .direct.extra_options import ANY_PIPELINES, needs_our_loop

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...allocation.allocation import Allocation
-from ...allocation.planning import Segments
-from ...processes.checked import CheckedProcess
-from ...run.seeds import draw_seed
-from ...tree.engine import grow
-from ...tree.plan import Grouping, LikeTrees, Plan, Stage, Tree
+from ...particles.engine import grow
+from ...particles.plan import Grouping, LikeTrees, Plan, Stage, Tree
+from ...process.checked import CheckedProcess
+from ...run.options import draw_seed
+from ...splitting.allocation import Allocation
+from ...splitting.planning import Segments
 from .direct.process import UNetProcess
 from .loading.persistence import PipelineWithAllocation
 from .routing import prepare

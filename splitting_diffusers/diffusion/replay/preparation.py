@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from ...basics.batching import default_batch_size
-from ...basics.notices import warn
+from ...basics.checks import warn
+from ...basics.devices import default_batch_size
 from .checks.choice import Findings, choose_strategy
 from .checks.conditions import with_conditions
 from .checks.kinds import model_kind

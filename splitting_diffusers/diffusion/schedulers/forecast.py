@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...basics.transfers import to_device
+from ...basics.devices import to_device
 from .forking import fork_scheduler
 from .supplied_noise import supplying_noise
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...basics.notices import warn
-from ...basics.transfers import plain_cpu, to_device
+from ...basics.checks import warn
+from ...basics.devices import plain_cpu, to_device
 from . import catalogue
 from .forking import with_tensors
 from .stepping import Stepper, parameters_of, step_parameters

@@ -11,8 +11,7 @@ import torch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from ...basics.checks import real_number
-from ...basics.notices import warn
+from ...basics.checks import real_number, warn
 from .catalogue import is_a, is_always_random, random_with
 from .levels import Level, level_reader
 from .lookalike import lookalike

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....basics.batching import Batches, default_batch_size
 from ....basics.checks import one_of, optional_whole_number, whole_number
+from ....basics.devices import Batches, default_batch_size
 from ...network.denoiser import Denoiser
 from ...network.tuning import Tuner
 from ...process import StepCallback

@@ -7,8 +7,7 @@ import diffusers
 import torch
 from torch import Tensor
 
-from ....basics.checks import real_number
-from ....basics.notices import warn
+from ....basics.checks import real_number, warn
 from ...network.denoiser import Conditioning
 from ..loading.unet_pipeline import UNetPipeline
 

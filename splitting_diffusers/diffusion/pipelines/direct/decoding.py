@@ -8,8 +8,8 @@ from diffusers import UNet2DModel
 from diffusers.utils import numpy_to_pil
 from torch import Tensor
 
-from ....basics.batching import Batches
 from ....basics.checks import one_of, optional_whole_number
+from ....basics.devices import Batches
 from ..loading.unet_pipeline import UNetPipeline
 
 

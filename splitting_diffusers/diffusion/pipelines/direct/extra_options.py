@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ....basics.notices import warn
-from ....run.request import Request
+from ....basics.checks import warn
+from ....run.options import Request
 from ...replay.stock.call import parameters_of
 from ..loading.stock_classes import NEED_AN_IMAGE, REPLACEABLE, STABLE_DIFFUSION, author_of_call
 from ..loading.unet_pipeline import UNetPipeline

@@ -8,9 +8,8 @@ import torch
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor, nn
 
-from ....basics.fingerprints import sketch
-from ....basics.models import module_fingerprint
-from ....processes.protocol import Noise
+from ....basics.fingerprints import module_fingerprint, sketch
+from ....process.protocol import Noise
 from ...network.denoiser import Denoiser
 from ...process import DenoisingLoop, Particles, StepCallback
 from ...replay.refusal import Interrupted

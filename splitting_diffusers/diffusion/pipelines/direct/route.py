@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ....processes.checked import CheckedProcess
+from ....process.checked import CheckedProcess
 from ....run.memory import check_result_fits
-from ....run.seeds import check_generators
+from ....run.options import check_generators
 from ..loading.unet_pipeline import UNetPipeline
 from ..route import DryRun, PlainResult, Route, blacked_out
 from .process import UNetProcess

@@ -9,9 +9,9 @@ from typing import Any, Self
 import diffusers
 from diffusers import DiffusionPipeline
 
-from ....allocation import hub, storage
-from ....allocation.allocation import Allocation
-from ....basics.notices import warn
+from ....basics.checks import warn
+from ....splitting import hub, storage
+from ....splitting.allocation import Allocation
 from . import stock_classes
 from .grafting import grafted, stock_view, ungrafted_class, with_replacements
 from .single_file import class_of_checkpoint

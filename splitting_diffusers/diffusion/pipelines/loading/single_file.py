@@ -7,7 +7,7 @@ import diffusers
 from diffusers import DiffusionPipeline
 from diffusers.loaders.single_file_utils import fetch_diffusers_config, load_single_file_checkpoint
 
-from ....allocation.hub import HUB_OPTIONS
+from ....splitting.hub import HUB_OPTIONS
 
 
 def class_of_checkpoint(path: str, keywords: Mapping[str, Any]) -> Any:

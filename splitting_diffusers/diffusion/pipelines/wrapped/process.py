@@ -10,8 +10,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ....basics.fingerprints import digest, tensor_digest
-from ....basics.models import module_fingerprint
+from ....basics.fingerprints import digest, module_fingerprint, tensor_digest
 from ...replay.lanes.lane import Replay
 from ...replay.nested import PLAIN, is_scheduler, leaves
 from ...replay.process import ReplayProcess

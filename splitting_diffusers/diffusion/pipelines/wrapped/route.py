@@ -10,9 +10,8 @@ import numpy as np
 from diffusers import DiffusionPipeline
 from torch import Tensor
 
-from ....basics.checks import one_of, whole_number
-from ....basics.notices import warn
-from ....processes.checked import CheckedProcess
+from ....basics.checks import one_of, warn, whole_number
+from ....process.checked import CheckedProcess
 from ...replay import preparation
 from ...replay.lanes.lane import Replay
 from ...replay.stock.call import StockCall, count_parameter, parameters_of

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....basics.transfers import to_device
+from ....basics.devices import to_device
 from ..nested import Arguments, map_tensors
 from .strategy import Layout, Strategy
 

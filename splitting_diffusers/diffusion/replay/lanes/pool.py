@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ....basics.batching import is_out_of_memory
-from ....basics.notices import warn
+from ....basics.checks import warn
+from ....basics.devices import is_out_of_memory
 from .batch import Batch, gather
 from .lane import Lane, Replay
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....basics.transfers import to_device
+from ....basics.devices import to_device
 from ..nested import map_tensors, tensors
 
 # Made-up numbers repeat after this many, a prime, so that a large tensor of them is cheap.

@@ -1,0 +1,73 @@
+"""Moving tensors to a device without waiting for it, and computing apart from the user's global settings."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from .checks import warn
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """A CPU tensor on `device`. The host goes on while it is copied, so it must not be written to afterwards."""
+    if device.type == "cuda" and tensor.is_cpu:
+        tensor = tensor.pin_memory()
+    # MPS may read the source only after it has been freed.
+    return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
+
+
+@contextmanager
+def plain_cpu() -> Iterator[None]:
+    """New tensors lie on the CPU and keep their precision, whatever the default device and autocast are."""
+    cpu = torch.device("cpu")
+    # A device context slows every operation, so it is entered only where it changes something.
+    with nullcontext() if torch.get_default_device() == cpu else cpu, without_autocast(cpu):
+        yield
+
+
+# Running a network over many rows in batches that shrink when memory runs out.
+
+
+def default_batch_size(values_per_row: int, device: torch.device) -> int:
+    """A power of two. A CPU is quickest while the activations fit its cache, and an accelerator when it is full."""
+    rows = (2**17 if device.type == "cpu" else 2**20) // values_per_row
+    return 1 << (min(max(rows, 2), 1024).bit_length() - 1)
+
+
+class Batches:
+    """Batches of at most `size` rows: `even` ones, or full ones and a remainder."""
+
+    def __init__(self, size: int, even: bool = True) -> None:
+        self.size, self._even = size, even
+
+    def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
+        """`function` of successive slices of `count` rows, joined."""
+        outputs, done = [], 0
+        while done < count:
+            left = count - done
+            rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
+            try:
+                outputs.append(function(slice(done, done + rows)))
+                done += rows
+            except (RuntimeError, MemoryError) as error:
+                if rows == 1 or not is_out_of_memory(error):
+                    raise
+                self.size = rows // 2
+                warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
+        if len(outputs) == 1:
+            return outputs[0]
+        # Autocast refuses to join tensors of the other 16-bit type.
+        with without_autocast(outputs[0].device):
+            return torch.cat(outputs)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    phrases = ("out of memory", "can't allocate memory")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in phrases)

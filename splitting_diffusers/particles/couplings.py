@@ -1,0 +1,152 @@
+"""Couplings: how the particles of a group share their noise.
+
+A coupling maps ranking keys (groups, n, d) to noise (groups, n, width). The keys decide only who gets which draw,
+and each draw is standard normal whatever the keys are. So every particle follows the sampler's exact law.
+Each group draws from a random stream of its own. With `padding`, a group gets what it would get alone.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from scipy.stats import qmc
+from torch import Tensor
+
+from ..basics.devices import to_device
+from .balancing import balance, main_positions
+from .hilbert import MAX_DIMENSION, hilbert_order
+from .padding import Padding, stable_order
+from .spread import spread_normal
+
+Streams = Sequence[np.random.Generator]
+Coupling = Callable[[Tensor, int, Streams, Padding | None], Tensor]
+
+_BITS = 52
+
+
+def independent(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    return _normal(keys, _sizes(keys, padding), width, streams)
+
+
+def antithetic(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """Neighbours in the tree, siblings first, get ξ and −ξ."""
+    return _with_opposites(_normal(keys, _pair_counts(keys, padding), width, streams), keys.shape[1])
+
+
+def sorted_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """For each coordinate separately, neighbours in rank get ξ and −ξ, and neighbouring pairs get unlike sizes |ξ|."""
+    return _hand_out(_spread_sizes(keys, width, streams, padding), _rank_order(keys, width, padding))
+
+
+def balanced_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """Sorted pairs, whose signs are then set against each other by where the particles lie as a whole."""
+    order, whole_pairs = _rank_order(keys, width, padding), keys.shape[1] // 2
+    draws = _spread_sizes(keys, width, streams, padding)
+    if whole_pairs > 1:
+        balance(draws[:, :whole_pairs], order, main_positions(keys, padding), padding)
+    return _hand_out(draws, order)
+
+
+def array_rqmc(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """Along a Hilbert curve, neighbours get ξ and −ξ, and successive pairs get successive Sobol points.
+
+    A fresh random digital shift makes each point uniform (L'Ecuyer, Lécot and Tuffin, 2008).
+    """
+    pairs = (keys.shape[1] + 1) // 2
+    shifts = np.stack([stream.integers(2**_BITS, size=(1, width)) for stream in streams])
+    points = _sobol_points(width, (pairs - 1).bit_length())[:pairs] ^ shifts
+    order = hilbert_order(keys[..., :MAX_DIMENSION], padding)[..., None].expand(-1, -1, width)
+    return _hand_out(_to_device(ndtri((points + 0.5) / 2**_BITS), keys), order)
+
+
+def stratified(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """A Latin hypercube: in each coordinate, the particles share out equally likely slices of the normal law.
+
+    Slice k of n gives Φ⁻¹((k + U_k) / n), for independent uniform U_k. No draw is another's opposite, which an even
+    function would duplicate, so no function of the start does worse than under n − 1 independent draws.
+    """
+    draws = _room(keys, keys.shape[1], width)
+    for stream, rows, count in zip(streams, draws, _sizes(keys, padding), strict=True):
+        # The upper half is mirrored from the lower, where floats are fine enough for the far tail.
+        slices = np.arange(count)[:, None]
+        within = (stream.integers(2**_BITS, size=(count, width)) + 0.5) / 2**_BITS
+        lower = ndtri((np.minimum(slices, count - 1 - slices) + within) / count)
+        stream.permuted(np.where(2 * slices < count, lower, -lower).astype(draws.dtype), axis=0, out=rows[:count])
+        rows[count:] = 0
+    return _to_device(draws, keys)
+
+
+COUPLINGS: dict[str, Coupling] = {
+    "independent": independent,
+    "antithetic": antithetic,
+    "sorted": sorted_pairs,
+    "balanced": balanced_pairs,
+    "array-rqmc": array_rqmc,
+}
+# At the start all particles are alike, so there is nothing to rank.
+START_COUPLINGS = COUPLINGS | {"sorted": stratified, "balanced": stratified}
+# These pair particles by their values, and take an allocation's `coupled_profile`.
+RANKED = ("sorted", "balanced", "array-rqmc")
+
+
+def _rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
+    """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
+    if keys.shape[2] != width:
+        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
+    if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
+        return stable_order(keys, padding)
+    # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
+    bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
+    bits ^= (bits >> 31) & 0x7FFFFFFF
+    packed = bits.transpose(0, 2, 1).astype(np.int64, order="C")
+    packed <<= 32
+    packed |= np.arange(keys.shape[1])
+    packed.sort()
+    packed &= 0xFFFFFFFF
+    return torch.from_numpy(np.ascontiguousarray(packed.transpose(0, 2, 1)))
+
+
+def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
+    noise = _with_opposites(draws, order.shape[1])
+    return torch.empty_like(noise).scatter_(1, order, noise)
+
+
+def _sizes(keys: Tensor, padding: Padding | None) -> Sequence[int]:
+    return [keys.shape[1]] * len(keys) if padding is None else padding.sizes
+
+
+def _pair_counts(keys: Tensor, padding: Padding | None) -> list[int]:
+    return [(size + 1) // 2 for size in _sizes(keys, padding)]
+
+
+def _spread_sizes(keys: Tensor, width: int, streams: Streams, padding: Padding | None) -> Tensor:
+    return to_device(spread_normal(_pair_counts(keys, padding), width, streams, keys.dtype), keys.device)
+
+
+def _normal(keys: Tensor, counts: Sequence[int], width: int, streams: Streams) -> Tensor:
+    draws = _room(keys, max(counts), width)
+    for stream, rows, count in zip(streams, draws, counts, strict=True):
+        if count < len(rows):
+            rows[count:], rows = 0, rows[:count]
+        stream.standard_normal(dtype=draws.dtype, out=rows)
+    return _to_device(draws, keys)
+
+
+def _room(keys: Tensor, count: int, width: int) -> np.ndarray:
+    return np.empty((len(keys), count, width), np.float64 if keys.dtype == torch.float64 else np.float32)
+
+
+def _to_device(draws: np.ndarray, like: Tensor) -> Tensor:
+    # Draws are made on the host, so they are the same on every device.
+    return to_device(torch.from_numpy(draws).to(like.dtype), like.device)
+
+
+def _with_opposites(draws: Tensor, count: int) -> Tensor:
+    return torch.stack([draws, -draws], dim=2).flatten(1, 2)[:, :count]
+
+
+@lru_cache(maxsize=32)
+def _sobol_points(width: int, log2_count: int) -> np.ndarray:
+    return (qmc.Sobol(width, scramble=False).random_base2(log2_count) * 2**_BITS).astype(np.int64)

@@ -1,1 +1,0 @@
-"""From pilot paths to a table of variance per query and segment."""

@@ -1,0 +1,122 @@
+"""Keeping an SDE's numbers as they were given, and saying so where the run's dtype cannot."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..basics.checks import real_number, warn, whole_number
+from .user_functions import real_tensor
+
+_NOTICEABLE = 0.01  # The share of a step that rounding may take.
+_WATCHED_ROWS = 16
+
+
+def exact_tensor(name: str, values: Any) -> Tensor:
+    """A copy in float64 on the CPU. Whole numbers that float64 would round are refused."""
+    if isinstance(values, list | tuple):
+        entries = [entry if type(entry) is float else exact_tensor(name, entry).numpy() for entry in values]
+        return real_tensor(name, entries)
+    if isinstance(values, int) and not isinstance(values, bool):
+        values = real_number(name, values)
+    tensor = real_tensor(name, values).cpu()
+    exact = tensor.to(torch.float64, copy=True)
+    if not tensor.is_floating_point():
+        for large in tensor.numpy()[(exact.abs() >= 2**53).numpy()]:
+            real_number(name, large)
+    return exact
+
+
+def rounded(name: str, exact: Tensor, dtype: torch.dtype) -> Tensor:
+    """`exact` in `dtype`. It warns if that drops digits that people write, as it does for 6371000.2 and not for π."""
+    result = exact.to(dtype)
+    changed = ((result.double() - exact).abs() > 1e-3) | ((result == 0) & (exact != 0))
+    for before, after in zip(exact[changed].tolist(), result[changed].numpy(), strict=True):
+        if float(str(after)) != before:
+            warn(f"`{name}` holds {before!r}, which float32 rounds to {float(after)!r}. Use dtype=torch.float64.")
+            break
+    return result
+
+
+def warn_if_times_blur(times: Tensor, dtype: torch.dtype) -> None:
+    error = (times.to(dtype).double() - times).abs()[:-1]
+    if (error > _NOTICEABLE * times.diff()).any():
+        warn(
+            f"The drift and the diffusion get t in float32, which rounds these times by up to {float(error.max()):.3g}."
+            " If they depend on t, use dtype=torch.float64, or count time from the start."
+        )
+
+
+class RoundingWatch:
+    """Notices steps that are too small for the state that they are added to, from a few steps of a few particles."""
+
+    def __init__(self, num_steps: int) -> None:
+        self.steps = {0, num_steps // 2, num_steps - 1}
+        self._num_steps = num_steps
+        self._seen: list[Tensor] = []
+
+    def see(self, x: Tensor, change: Tensor) -> None:
+        x, change = x[:_WATCHED_ROWS], change[:_WATCHED_ROWS]
+        self._seen.append(torch.stack([x + change - x - change, change, x]).abs().mean(1))
+
+    def check(self) -> None:
+        seen, self._seen = self._seen, []
+        if not seen:
+            return
+        lost, wanted, size = torch.stack(seen).mean(0)
+        # A path that should move less than the dtype's spacing in the whole run loses nothing by standing still.
+        matters = lost * self._num_steps > torch.finfo(size.dtype).eps / 4 * size
+        if (matters & (lost > _NOTICEABLE * wanted)).any():
+            advice = "Use dtype=torch.float64, or measure" if size.dtype == torch.float32 else "Measure"
+            warn(
+                f"The steps are so small beside the state that {size.dtype} rounds much of them away. "
+                f"{advice} the state from its start."
+            )
+
+
+def time_grid(t0: Any, t1: Any, num_steps: Any, times: Any) -> Tensor:
+    """The times of the steps and of the end, in float64 on the CPU."""
+    if times is None:
+        if t1 is None or num_steps is None:
+            raise TypeError("Give `t1` and `num_steps`, or `times`.")
+        first, last = 0.0 if t0 is None else real_number("t0", t0), real_number("t1", t1)
+        if last <= first:
+            raise ValueError(f"`t1` must be later than `t0`, got {last} and {first}.")
+        count = whole_number("num_steps", num_steps, most=10**7)
+        grid = torch.linspace(first, last, count + 1, dtype=torch.float64, device="cpu")
+        if not (grid.diff() * count / (last - first) - 1).abs().max() < _NOTICEABLE:
+            raise ValueError(f"Even float64 cannot hold {count} even steps from {first} to {last}. Count time from 0.")
+        return grid
+    if any(value is not None for value in (t0, t1, num_steps)):
+        raise TypeError("`times` replaces `t0`, `t1` and `num_steps`; give one or the other.")
+    grid = exact_tensor("times", times)
+    if grid.ndim != 1 or len(grid) < 2 or not (grid.isfinite().all() and (grid.diff() > 0).all()):
+        raise ValueError("`times` must be a strictly increasing sequence of at least two finite numbers.")
+    return grid
+
+
+# Finding the first step that gave NaN or infinity, without making an accelerator wait.
+
+
+class FiniteWatch:
+    """On the CPU a bad step raises at once. Elsewhere it is noted on the device and raised by `check`."""
+
+    def __init__(self, message: str) -> None:
+        self._message = message
+        self._first_bad: Tensor | None = None
+
+    def see(self, values: Tensor, step: int) -> None:
+        if values.is_cpu:
+            # The sum is the quick test; it can also overflow on finite values.
+            if not math.isfinite(values.sum().item()) and not values.isfinite().all():
+                raise FloatingPointError(self._message.format(step=step))
+            return
+        bad = torch.full((), step, dtype=torch.float32, device=values.device).masked_fill(
+            values.isfinite().all(), math.inf
+        )
+        self._first_bad = bad if self._first_bad is None else torch.minimum(self._first_bad, bad)
+
+    def check(self) -> None:
+        if self._first_bad is not None and math.isfinite(step := float(self._first_bad)):
+            raise FloatingPointError(self._message.format(step=int(step)))

@@ -1,0 +1,128 @@
+"""The interface between a sampler and the tree engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+State = TypeVar("State")
+
+
+class Noise(Protocol):
+    """The only source of randomness that a process may use."""
+
+    def __call__(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+        """Standard normal draws, a row for each particle, with the dtype and device of `like`.
+
+        `like` has shape (particles, ...), and couplings rank the particles by its values: pass the state or,
+        better, a prediction of the finished sample. A row of the result has `shape`, by default that of `like`.
+        """
+
+
+class Process(Protocol[State]):
+    """A Markov sampler that moves a batch of particles through a fixed number of steps.
+
+    `State` is any object. Particles must not interact. These members are optional:
+
+    - `preview(state) -> Tensor`: the best guess of the finished samples, for the pilot. Default: `finish`.
+    - `random_steps`: for each step, whether it uses noise. Splits wait for a step that does. Default: all.
+    - `batch_size`: how many particles make a step efficient. Groups advance together to reach it.
+    - `dtype`, `device`: those of the finished samples. Default: float32 on the CPU.
+    - `with_num_steps(count) -> Process`: the same sampler with fewer steps, for `estimate`.
+    - `fingerprint() -> dict`: JSON values that identify the sampler, to refuse a resume with another one.
+    """
+
+    @property
+    def shape(self) -> Sequence[int]:
+        """The shape of one finished sample."""
+
+    @property
+    def costs(self) -> Sequence[int]:
+        """What each step costs for one particle, in the unit of the budget."""
+
+    def start(self, count: int, noise: Noise) -> State:
+        """The start state of `count` particles."""
+
+    def advance(self, state: State, step: int, noise: Noise) -> State:
+        """The state after step number `step`."""
+
+    def fork(self, state: State, index: Tensor) -> State:
+        """The state whose particle j is a copy of particle `index[j]`. `index` is on the CPU."""
+
+    def finish(self, state: State) -> Tensor:
+        """The samples, of shape (particles, *shape)."""
+
+
+# One sampler at any number of steps.
+
+
+AtSteps = Callable[[int], Process[Any]]
+
+
+class StepFamily(NamedTuple):
+    """
+    Attributes:
+        steps: The count that the user set.
+        own: Makes the user's sampler with another count. It raises ValueError for one that it cannot take.
+        quick: The same for a solver of second order that tends to the same law, if one is known.
+        is_continuous: Whether the law that matters is the limit of ever more steps.
+    """
+
+    steps: int
+    own: AtSteps
+    quick: AtSteps | None = None
+    is_continuous: bool = False
+
+
+# The base class of the package's own model processes, which serve many conditions at once.
+
+
+class ConditionalProcess(ABC):
+    """A `Process` with one distribution for each *condition*: a prompt, a label, a history.
+
+    The particles of many conditions share a batch, and `fork` carries each one's condition along. This is a base
+    class and not a part of the protocol, so that no attribute of a user's process is mistaken for one of these.
+    """
+
+    @property
+    @abstractmethod
+    def num_conditions(self) -> int: ...
+
+    @abstractmethod
+    def start_under(self, conditions: Tensor, noise: Noise) -> Any:
+        """The start state of one particle for each entry of `conditions`, int64 on the CPU."""
+
+    @abstractmethod
+    def condition_fingerprint(self, condition: int) -> dict[str, Any]:
+        """What `fingerprint` leaves out because it differs between conditions."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What an allocation records of the model that it was fitted for."""
+
+    def start(self, count: int, noise: Noise) -> Any:
+        return self.start_under(torch.zeros(count, dtype=torch.int64, device="cpu"), noise)
+
+    @property
+    def gives_list(self) -> bool:
+        """Whether a run returns a list, with the samples of each condition."""
+        return self.num_conditions > 1
+
+    @property
+    def noise_levels(self) -> Sequence[float] | None:
+        """For each step, the ratio of noise to signal in the sample that enters it, if the schedule tells."""
+        return None
+
+    def step_family(self) -> StepFamily | None:
+        """The same model at other step counts, if it can make those itself."""
+        return None
+
+    def witness(self) -> dict[str, Tensor]:
+        """A few of the network's inputs so far, with its outputs, for a network that no fingerprint can describe."""
+        return {}
+
+    def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
+        """Whether the network still gives the outputs in `witness`."""
+        return True

@@ -1,0 +1,207 @@
+"""Invariant 1: whatever the coupling, each single leaf has the sampler's exact law."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from splitting_diffusers import SDE, Allocation, sample, stream
+from splitting_diffusers.particles import balancing, couplings, spread
+from splitting_diffusers.particles.hilbert import curve_positions
+from splitting_diffusers.particles.plan import Tree
+from splitting_diffusers.particles.wave_noise import WaveNoise
+
+from ..chains import ou, ou_deviation, seed
+
+TREE = Allocation(num_steps=8, split_steps=(4,), profile=(1, 2))
+
+
+def smallest_p_value(coupling):
+    """Test each leaf position over many groups of three roots. The start is fixed, so all particles begin tied."""
+    process = SDE(lambda t, x: -2 * x, lambda t, x: 1.0, torch.zeros(2), t1=1.0, num_steps=8)
+    options = {"allocation": TREE, "coupling": coupling, "num_groups": 1201, "generator": seed(0)}
+    groups = [group.values for group in stream(process, 1201 * 3 * 12, **options)]
+    deviation = np.sqrt(ou_deviation() ** 2 - 0.75**16)
+    p_values = []
+    for size in {len(group) for group in groups if len(group) % 3 == 0}:
+        leaves = torch.stack([group for group in groups if len(group) == size]).numpy() / deviation
+        assert len(leaves) > 1000
+        directions = (leaves[..., 0], leaves[..., 1], leaves.sum(-1) / np.sqrt(2))
+        p_values += [stats.kstest(each, "norm", axis=0).pvalue.min() for each in directions]
+    return min(p_values)
+
+
+@pytest.fixture
+def odd_groups(monkeypatch):
+    monkeypatch.setattr("splitting_diffusers.particles.plan.Plan._packet", 1)
+    monkeypatch.setattr("splitting_diffusers.splitting.planning._single_tree", lambda segments, *_: tree_of(segments))
+
+
+def tree_of(segments):
+    return Tree(tuple(segments.starts[1:].tolist()))
+
+
+@pytest.mark.parametrize("coupling", list(couplings.COUPLINGS))
+def test_single_leaves_keep_the_exact_law(coupling, odd_groups):
+    assert smallest_p_value(coupling) > 1e-4
+
+
+def lower_rank_goes_up(keys, width, streams, padding=None):
+    noise = couplings.sorted_pairs(keys, width, streams).abs()
+    return torch.where(keys.argsort(dim=1, stable=True).argsort(1) % 2 == 0, noise, -noise)
+
+
+def one_draw_for_all_coordinates(keys, width, streams, padding=None):
+    return couplings.antithetic(keys, 1, streams).expand(-1, -1, width)
+
+
+@pytest.mark.parametrize("biased", [lower_rank_goes_up, one_draw_for_all_coordinates])
+def test_a_biased_coupling_fails_the_same_check(biased, odd_groups, monkeypatch):
+    monkeypatch.setitem(couplings.COUPLINGS, "sorted", biased)
+    assert smallest_p_value("sorted") < 1e-8
+
+
+def start_p_value(coupling, count):
+    draws = coupling(torch.zeros(4000, count, 3), 3, np.random.default_rng(0).spawn(4000))
+    return min(stats.kstest(each, "norm", axis=0).pvalue.min() for each in (draws.flatten(1), draws.sum(2) / 3**0.5))
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 8])
+def test_each_stratified_start_is_standard_normal(count):
+    assert start_p_value(couplings.stratified, count) > 1e-4
+
+
+def test_slices_in_one_order_for_all_coordinates_fail_the_same_check():
+    def diagonal(keys, width, streams):
+        return couplings.stratified(keys, width, streams).sort(1).values[:, torch.randperm(5, generator=seed(0))]
+
+    assert start_p_value(diagonal, 5) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("coupling", "low", "high"), [("sorted", 0, 0.3), ("balanced", 0, 0.3), ("antithetic", 1.6, 2.4)]
+)
+def test_a_stratified_start_helps_an_even_function_that_opposite_starts_duplicate(coupling, low, high):
+    """The variance of a group's mean, over that of independent paths. A squared normal has variance 2."""
+    process = SDE(lambda t, x: 0 * x, lambda t, x: 0.0, torch.square, (6,), t1=1.0, num_steps=1)
+    groups = stream(process, 200 * 32, split=False, coupling=coupling, num_groups=200, generator=seed(0))
+    errors = torch.stack([(group.values.mean(0) - 1) ** 2 * len(group) / 2 for group in groups])
+    assert low < errors.mean() < high
+
+
+def test_the_stratified_start_does_not_double_a_heavy_even_tail_as_a_mirrored_one_would():
+    keys, streams = torch.zeros(1, 8, 200_000), [np.random.default_rng(0)]
+    draws = couplings.stratified(keys, 200_000, streams)[0].double()
+    mirrored = draws.sort(0).values[:4]
+    # The fourth power of a normal has mean 3 and variance 96.
+    errors = [float((each.pow(4).mean(0) - 3).square().mean()) * 8 / 96 for each in (draws, mirrored)]
+    assert errors[0] < 1 < errors[1]
+
+
+def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
+    keys = torch.randn(1, 7, 3, generator=seed(0))
+    ranked = couplings.sorted_pairs(keys, 3, [np.random.default_rng(0)]).gather(1, keys.argsort(1))[0]
+    assert torch.equal(ranked[0:6:2], -ranked[1:6:2])
+    assert len(ranked.abs().unique()) == 4 * 3
+
+
+def test_spread_draws_are_standard_normal_with_one_size_in_each_slice():
+    draws = spread.spread_normal([70] * 3000, 2, np.random.default_rng(0).spawn(3000), torch.float64)
+    for each in (draws.flatten(1), draws.sum(2) / 2**0.5):
+        assert stats.kstest(each, "norm", axis=0).pvalue.min() > 1e-5
+    signs = draws.sign().flatten(1)
+    assert (signs.T @ signs / 3000 - torch.eye(140)).abs().max() < 5 / 3000**0.5
+    slices = (8 * torch.erf(draws[:, :64].abs() / 2**0.5)).long().view(3000, 8, 8, 2)
+    assert (slices.sort(2).values == torch.arange(8)[:, None]).all()
+
+
+@pytest.mark.parametrize("coupling", [couplings.sorted_pairs, couplings.balanced_pairs])
+def test_spread_sizes_beat_plain_pairs_on_the_spread_and_the_cdf(coupling, monkeypatch):
+    def errors():
+        """After four steps of a walk from zero, which end standard normal."""
+        x, streams = torch.zeros(300, 32, 4), np.random.default_rng(0).spawn(300)
+        for _ in range(4):
+            x += coupling(x, 4, streams) / 2
+        below = (x[..., None] <= torch.tensor([-1.0, 0, 1])).float().mean(1) - torch.tensor(stats.norm.cdf([-1, 0, 1]))
+        return np.array([(x.square().mean(1) - 1).square().mean(), below.square().mean()])
+
+    def plain(counts, width, streams, dtype):
+        return torch.from_numpy(np.stack([each.standard_normal((counts[0], width)) for each in streams])).to(dtype)
+
+    spread_out = errors()
+    monkeypatch.setattr(couplings, "spread_normal", plain)
+    assert (spread_out < [0.5, 0.8] * errors()).all()
+
+
+def test_the_quick_ranking_equals_a_stable_sort():
+    keys = (3 * torch.randn(3, 200, 5, generator=seed(0))).round() * torch.tensor([1e-40, 1e-3, 1, -1, 1e30])
+    assert torch.equal(couplings._rank_order(keys, 5), keys.argsort(dim=1, stable=True))
+
+
+def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
+    """The sensitivity to the first coordinate is the second one, which that coordinate's ranks say nothing of."""
+    keys = torch.randn(1, 21, 4, generator=seed(0)).expand(4000, -1, -1)
+    streams = np.random.default_rng(0).spawn(len(keys))
+    balanced, plain = (coupling(keys, 4, streams) for coupling in (couplings.balanced_pairs, couplings.sorted_pairs))
+    for draws in (balanced.flatten(1), balanced.sum(2) / 2):
+        assert stats.kstest(draws, "norm", axis=0).pvalue.min() > 1e-4
+    left = [(noise[..., 0] * keys[..., 1]).sum(1).var() for noise in (balanced, plain)]
+    assert left[0] < 0.6 * left[1]
+
+
+def test_balancing_in_pieces_changes_nothing(monkeypatch):
+    keys = torch.randn(5, 13, 7, generator=seed(0))
+    whole = couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5))
+    for draws_at_once in (1, 20, 100):
+        monkeypatch.setattr(balancing, "_CPU_DRAWS", draws_at_once)
+        assert torch.equal(couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5)), whole)
+
+
+@pytest.mark.parametrize("rank", [0, 3, 8])
+def test_products_alone_find_the_span_that_a_decomposition_does(rank):
+    span = torch.linalg.qr(torch.randn(4, 50, 8, generator=seed(0))).Q[..., :rank]
+    mixing = torch.linalg.qr(torch.randn(4, 8, 8, generator=seed(1))).Q[:, :rank]
+    basis = balancing.orthonormalised(span * torch.logspace(3, 0.5, rank) @ mixing)
+    assert torch.allclose(basis @ basis.mT, span @ span.mT, atol=0.01)
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+@pytest.mark.parametrize("coupling", list(couplings.COUPLINGS))
+def test_a_group_gets_the_same_noise_in_any_wave(coupling, at_start):
+    sizes = np.array([6, 9, 9, 6, 1, 12, 6])
+    keys = torch.randn(sizes.sum(), 3, generator=seed(0))
+    together = WaveNoise(coupling, np.random.default_rng(0).spawn(7), sizes, at_start)(keys)
+    groups = zip(np.random.default_rng(0).spawn(7), keys.split(sizes.tolist()), strict=True)
+    alone = [WaveNoise(coupling, [stream], np.array([len(own)]), at_start)(own) for stream, own in groups]
+    assert torch.equal(together, torch.cat(alone))
+
+
+def test_autocast_leaves_the_noise_alone():
+    keys = torch.randn(2, 40, 12, generator=seed(0))
+    plain = couplings.balanced_pairs(keys, 12, np.random.default_rng(0).spawn(2))
+    with torch.autocast("cpu"):
+        assert torch.equal(couplings.balanced_pairs(keys, 12, np.random.default_rng(0).spawn(2)), plain)
+
+
+@pytest.mark.parametrize(("dimension", "bits"), [(2, 4), (3, 3), (5, 2)])
+def test_the_hilbert_curve_visits_every_cell_in_unit_steps(dimension, bits):
+    positions = curve_positions(dimension, bits)
+    assert sorted(positions) == list(range(len(positions)))
+    cells = np.array(np.unravel_index(positions.argsort(), (2**bits,) * dimension))
+    assert (np.abs(np.diff(cells)).sum(0) == 1).all()
+
+
+def test_a_hilbert_curve_is_refused_in_many_dimensions():
+    with pytest.raises(ValueError, match="at most 8 dimensions"):
+        sample(ou(shape=(9,)), 1000, coupling="array-rqmc")
+
+
+def test_the_defaults_beat_independent_paths_with_the_pilot_charged():
+    def error(**options):
+        runs = [sample(ou(32), 30_000, generator=seed(number), num_queries=32, **options) for number in range(4)]
+        grid = np.linspace(-1, 1, 21)
+        return np.mean(
+            [np.abs(s.cdf(grid).value[:, 0].numpy() - stats.norm.cdf(grid / ou_deviation(32))).max() for s in runs]
+        )
+
+    assert error() < 0.5 * error(split=False)
