@@ -1,0 +1,1 @@
+"""Random families of problems with exact answers, beside textbook rivals: `python -m benchmarks.trials`."""
