@@ -1,4 +1,4 @@
-"""SplittingPipeline."""
+"""`SplittingPipeline`: each method prepares a route for its call, and hands that route's process to the core."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -9,13 +9,19 @@ from diffusers import DiffusionPipeline
 
 from .basics.features import Features
 from .basics.keywords import lists_options
-from .diffusion.pipelines.family import family_of_call
-from .diffusion.pipelines.identity import warn_if_fitted_for_another
-from .diffusion.pipelines.loading.persistence import PipelineWithAllocation
-from .diffusion.pipelines.options import CallOptions, PipelineEstimateOptions, PipelineFitOptions
-from .diffusion.pipelines.output import SplittingPipelineOutput, assembled, plain_samples
-from .diffusion.pipelines.route import DryRun, Route
-from .diffusion.pipelines.routing import by_name, prepare, with_amount
+from .diffusion.pipelines.components import warn_if_fitted_for_another
+from .diffusion.pipelines.interface import (
+    CallOptions,
+    DryRun,
+    PipelineEstimateOptions,
+    PipelineFitOptions,
+    Route,
+    SplittingPipelineOutput,
+    assembled,
+    plain_samples,
+)
+from .diffusion.pipelines.loading import PipelineWithAllocation
+from .diffusion.pipelines.routing import by_name, family_of_call, prepare, with_amount
 from .multilevel.answer import Answer
 from .multilevel.api import run_estimate
 from .multilevel.goal import EstimateOptions, Goal
@@ -101,10 +107,12 @@ class SplittingPipeline(PipelineWithAllocation):
         keywords = {name: value for name, value in options.items() if name not in _FOR_ESTIMATE}
         for name in keywords.keys() & SampleOptions.__annotations__:
             raise TypeError(f"{name!r} is an option for sampling, not for `estimate`.")
-        goal, (route, request, _) = Goal.of(ours), prepare(self, keywords, gives="samples")
+        goal = Goal.of(ours)
+        route, request, _ = prepare(self, keywords, gives="samples")
         with ExitStack() as routes:
             routes.enter_context(route.closing())
-            checked, family = route.splittable(wants_splits=False), family_of_call(self, keywords, routes)
+            checked = route.splittable(wants_splits=False)
+            family = family_of_call(self, keywords, routes)
             return run_estimate(checked, family, fn, goal, ours, self._make_bar, request.max_batch_size)
 
     @lists_options
@@ -117,7 +125,7 @@ class SplittingPipeline(PipelineWithAllocation):
     @property
     def check_nfe(self) -> int:
         """The rows that all calls so far have spent on checks. They are not part of any `nfe` or budget."""
-        return self.wrapping.findings.rows
+        return self.wrapping.checks.rows
 
     def _make_bar(self, *args: Any, **kwargs: Any) -> Any:
         # Stock classes that combine two pipelines have a `progress_bar` that returns none.

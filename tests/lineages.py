@@ -7,8 +7,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from splitting_diffusers.diffusion.pipelines.routing import prepare
-from splitting_diffusers.diffusion.replay.stock.outputs import as_tensor
-from splitting_diffusers.diffusion.schedulers.twins import random_twin
+from splitting_diffusers.diffusion.replay.stock_call import as_tensor
+from splitting_diffusers.diffusion.schedulers.variants import random_twin
 
 from .chains import seed
 

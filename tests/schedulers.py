@@ -16,13 +16,12 @@ from diffusers import ConfigMixin, ModelMixin
 from diffusers.configuration_utils import register_to_config
 
 from splitting_diffusers.diffusion.schedulers import catalogue
-from splitting_diffusers.diffusion.schedulers.levels import level_reader
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 
 NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler") and not name.startswith("Flax"))
 REFUSED = [name for name in NAMES if catalogue.refusal(getattr(diffusers, name))]
 SUPPORTED = [name for name in NAMES if name not in REFUSED]
-WITH_TWIN = [name for name in SUPPORTED if level_reader(object.__new__(getattr(diffusers, name)))]
+WITH_TWIN = [name for name in SUPPORTED if catalogue.traits(getattr(diffusers, name)).levels]
 BROWNIAN = ("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler")
 STEPS, MEAN, DEVIATION = 8, 0.2, 0.3
 DOCS = Path(__file__).parents[1] / "docs" / "schedulers.md"
@@ -32,7 +31,7 @@ def make(name, stochastic=True):
     """The scheduler and its call options. The setting that our warning names is applied as it is written."""
     scheduler_class = getattr(diffusers, name)
     config, options = {"stages": 1} if name == "HeliosScheduler" else {}, {}
-    hint = catalogue.random_with(scheduler_class) or ""
+    hint = catalogue.traits(scheduler_class).random_with or ""
     if stochastic and "=" in hint:
         key, value = hint.split()[0].split("=")
         if hint.endswith("call") or key in inspect.signature(scheduler_class).parameters:
@@ -113,7 +112,7 @@ def support_table():
         elif is_random(name, stochastic=False):
             kind = "Splits" + (", with the `brownian` extra" if name in BROWNIAN else "")
         elif name in WITH_TWIN:
-            own = catalogue.random_with(scheduler_class)
+            own = catalogue.traits(scheduler_class).random_with
             kind = "Splits with `stochastic=True`" + (f", or {own}" if own else "")
         else:
             kind = "Never random: runs unsplit, with coupled starting noise"

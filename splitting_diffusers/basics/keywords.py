@@ -1,4 +1,4 @@
-"""Showing options that are declared in a TypedDict to `help`, to notebooks and to `inspect`."""
+"""The parameters of functions: reading which ones others' code takes, and showing ours to `help` and `inspect`."""
 
 import inspect
 import textwrap
@@ -8,6 +8,48 @@ from typing import Any, TypeVar, get_args
 from .checks import suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The named parameters of `function`, in order: all but `*args` and `**kwargs`."""
+    parameters = inspect.signature(function).parameters
+    return {name: each for name, each in parameters.items() if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
+
+
+def keyword_only_names(function: Callable[..., Any]) -> set[str]:
+    return {name for name, each in parameters_of(function).items() if each.kind is each.KEYWORD_ONLY}
+
+
+def method_parameters(owner: type, name: str, follow_wrapped: bool = True) -> dict[str, inspect.Parameter]:
+    """The named parameters of a method, without `self`. One that takes `**kwargs` also has those of its parent.
+
+    Args:
+        follow_wrapped: Whether to look for `**kwargs` under the method's decorators, or in the outermost of them.
+    """
+    found: dict[str, inspect.Parameter] = {}
+    for method in _definitions(owner, name):
+        parameters = list(inspect.signature(method).parameters.values())[1:]
+        for each in parameters:
+            if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+                found.setdefault(each.name, each)
+        accepted = inspect.signature(method, follow_wrapped=follow_wrapped).parameters.values()
+        if not any(each.kind is each.VAR_KEYWORD for each in accepted):
+            break
+    return found
+
+
+def positional_names(owner: type, name: str) -> list[str]:
+    """The positional parameters of a method, without `self`. One that only passes `*args` on has its parent's."""
+    for method in _definitions(owner, name):
+        parameters = list(inspect.signature(method).parameters.values())[1:]
+        if parameters[0].kind is not inspect.Parameter.VAR_POSITIONAL:
+            return [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
+    return []
+
+
+def _definitions(owner: type, name: str) -> list[Callable[..., Any]]:
+    """The method `name` of a class, and then each one that it overrides."""
+    return [vars(base)[name] for base in owner.__mro__ if name in vars(base)]
 
 
 class _Automatic:

@@ -4,8 +4,7 @@ import json
 from pathlib import Path
 
 from ..splitting.allocation import Allocation
-from .arguments import ModelOptions, Objective
-from .report import Report
+from .arguments import ModelOptions, Objective, Report
 
 _PILOT_PATHS = 100
 

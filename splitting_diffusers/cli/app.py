@@ -9,9 +9,7 @@ from pathlib import Path
 from cyclopts import App, CycloptsError
 
 from .. import __version__
-from .arguments import Budget, Coupling, Flag, ModelOptions, Objective, OptionalBudget
-from .messages import flags_of, one_line
-from .report import Report
+from .arguments import Budget, Coupling, Flag, ModelOptions, Objective, OptionalBudget, Report, flags_of, one_line
 
 app = App(
     name="splitting-diffusers",

@@ -1,11 +1,15 @@
-"""The arguments that several commands share. Nothing here imports torch, so `--help` stays quick."""
+"""What the commands share: their arguments, the form of their results, and messages that name flags.
 
+Nothing here imports torch, so `--help` stays quick.
+"""
+
+import inspect
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from cyclopts import Parameter, Token
 
@@ -91,3 +95,36 @@ class ModelOptions:
     revision: str | None = None
     variant: str | None = None
     dtype: Literal["float32", "float16", "bfloat16"] | None = None
+
+
+class Report(NamedTuple):
+    """The same result for people and for `--json`."""
+
+    text: str
+    data: dict[str, Any]
+
+
+# `name`, `name=value`, name=value or 'name'.
+_MENTION = re.compile(r"""(?<![^\s(])(?P<mark>[`']?)(?P<name>[a-z_]+)(?:=(?P<value>[\w.+-]*\w|"[^"]*")?)?(?P=mark)""")
+
+
+def flags_of(command: Callable[..., None]) -> dict[str, str]:
+    """The command's flags, by the names that the library has for them."""
+    parameters = inspect.signature(command).parameters
+    names = [name for name, parameter in parameters.items() if parameter.kind is parameter.KEYWORD_ONLY]
+    if "options" in names:
+        names = [*(name for name in names if name != "options"), *(field.name for field in fields(ModelOptions))]
+    return {PYTHON_NAMES.get(name, name): "--" + name.replace("_", "-") for name in names}
+
+
+def one_line(message: object, flags: dict[str, str]) -> str:
+    """An error or warning of the library on one line, with `flags` in place of the options that it names."""
+
+    def as_flag(mention: re.Match[str]) -> str:
+        flag, value = flags.get(mention["name"]), mention["value"]
+        if flag is None or not (value or mention["mark"]):
+            return mention[0]
+        switches = {None: flag, "True": flag, "False": flag.replace("--", "--no-")}
+        return switches.get(value, f"{flag} {value}")
+
+    return _MENTION.sub(as_flag, " ".join(str(message).split()))

@@ -12,14 +12,15 @@ from ..pipeline import SplittingPipeline
 from ..rare.tail import Tail
 from ..samples.weighted import WeightedSamples
 from ..splitting.allocation import Allocation
-from .arguments import ModelOptions
+from .arguments import ModelOptions, Report
 from .estimating import as_json, digit_shares, mean_value
 from .loading import load_pipeline
-from .report import Report
 
-_STEPS, _OWN_STEPS = 50, 1000
+_STEPS = 50  # For the ensemble and the rare event.
+_OWN_STEPS = 1000  # Those that the model was trained with.
 _PILOT_PATHS = 40
-_TOLERANCE, _BRIGHT = 0.05, 0.38
+_TOLERANCE = 0.05  # On each digit's share.
+_BRIGHT = 0.38  # The rare event is a mean brightness above this.
 
 
 def run_demo(output: Path, budget: int, seed: int) -> Report:
@@ -89,14 +90,16 @@ def _rare_event(pipe: SplittingPipeline, keywords: dict[str, Any], budget: int, 
 
     samples = pipe(budget=budget, focus=Tail(mean_value, above=_BRIGHT), output_type="pt", **keywords).samples
     plots.exceedance(samples, mean_value).savefig(output / "exceedance.png", dpi=120)
-    odds, hits = samples.probability(is_bright), int(torch.count_nonzero(is_bright(samples.values)))
-    low, high = map(float, odds.interval())
+    estimate = samples.probability(is_bright)
+    probability = float(estimate)
+    hits = int(torch.count_nonzero(is_bright(samples.values)))
+    low, high = map(float, estimate.interval())
     paths = budget // _STEPS
     lines = [
         f"3. A rare event: how often is a digit's brightness above {_BRIGHT}?",
-        f"  Probability {float(odds):.1e}, with the 95% interval {low:.1e} to {high:.1e}, for {samples.nfe:,} NFE.",
+        f"  Probability {probability:.1e}, with the 95% interval {low:.1e} to {high:.1e}, for {samples.nfe:,} NFE.",
         f"  The run holds {hits:,} such digits. Its cost in independent paths, {paths:,}, "
-        f"would hold {paths * float(odds):.2g} on average.",
+        f"would hold {paths * probability:.2g} on average.",
     ]
-    data = {"probability": float(odds), "interval": [low, high], "samples": hits, "nfe": samples.nfe}
+    data = {"probability": probability, "interval": [low, high], "samples": hits, "nfe": samples.nfe}
     return Report("\n".join(lines), {"rare_event": data})

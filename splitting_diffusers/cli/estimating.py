@@ -18,9 +18,8 @@ from ..basics.features import Features
 from ..bundled import demo_digit_classifier
 from ..multilevel.answer import Answer
 from ..multilevel.goal import Goal
-from .arguments import ModelOptions
+from .arguments import ModelOptions, Report
 from .loading import dry_run, is_first_process, load_pipeline
-from .report import Report
 
 # JSON holds at most this many coordinates. The folder's answer.npz has them all.
 _MOST_LISTED = 10_000

@@ -1,6 +1,6 @@
 """Diffusion models as processes.
 
-`process` is the denoising loop. It joins a network, which `network/` calls in batches with its conditions, and a
-scheduler, which `schedulers/` copies and feeds with our noise. `denoising` builds that loop for a user's own network.
-`pipelines/` builds it from a diffusers pipeline, and saves and loads those with their allocation.
+`loop` is the denoising loop, which joins a network and a scheduler (`schedulers/`). `denoising` builds it for a user's
+own network. `replay/` makes a process of any stock pipeline's own call instead. `pipelines/` chooses between the two
+for a call of `SplittingPipeline`, and loads and saves pipelines.
 """

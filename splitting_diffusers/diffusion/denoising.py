@@ -1,4 +1,8 @@
-"""A user's own network with a diffusers scheduler."""
+"""`Denoising`: a user's own network with a diffusers scheduler.
+
+Nothing is assumed of the network. It gets copies of its inputs, what it returns is checked, and a few of its calls are
+kept as probes, by which a resumed run recognises it.
+"""
 
 import copy
 import math
@@ -10,19 +14,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..basics.checks import optional_whole_number, whole_number
+from ..basics.checks import describe, optional_whole_number, warn, whole_number
 from ..basics.devices import Batches, default_batch_size
-from ..basics.fingerprints import module_fingerprint, tensor_digest
+from ..basics.fingerprints import module_fingerprint, nearly_equal, tensor_digest
 from ..basics.keywords import refuse_unknown
 from ..process.protocol import Noise, StepFamily
+from .loop import Conditioning, Denoiser, DenoisingLoop, Particles
 from .network.conditions import checked_conditions
-from .network.denoiser import Conditioning, Denoiser
-from .network.own import OwnNetwork
-from .process import DenoisingLoop, Particles
-from .schedulers.cheaper import listed_steps, second_order, thinned
-from .schedulers.identity import scheduler_identity
-from .schedulers.schedule import Schedule, scheduler_keywords
-from .schedulers.twins import random_twin, strength_of
+from .schedulers.schedule import Schedule, scheduler_identity, scheduler_keywords
+from .schedulers.variants import listed_steps, random_twin, second_order, strength_of, thinned
+
+_RANDOM_IN_TRAINING = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
+_MIXING_IN_TRAINING = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 
 class Denoising(DenoisingLoop):
@@ -65,7 +68,8 @@ class Denoising(DenoisingLoop):
             scheduler_options, scheduler_keywords(scheduler) | {"conditions", "stochastic", "max_batch_size"}
         )
         self.shape = tuple(whole_number("shape", size) for size in (shape if isinstance(shape, Sequence) else [shape]))
-        steps, latent_shape = whole_number("num_inference_steps", num_inference_steps, most=10**6), self.shape or (1,)
+        steps = whole_number("num_inference_steps", num_inference_steps, most=10**6)
+        latent_shape = self.shape or (1,)
         rows = {} if conditions is None else checked_conditions(conditions)
         module = getattr(network, "__self__", network)
         self._module = module if isinstance(module, nn.Module) else None
@@ -80,7 +84,8 @@ class Denoising(DenoisingLoop):
         super().__init__(Denoiser(self._network, Conditioning(rows), batches), schedule, latent_shape, dtype, where)
         self._has_conditions = conditions is not None
         self._identity = {"process": "Denoising", **scheduler_identity(scheduler, steps, schedule.options)}
-        self._strength, self._steps = strength_of(stochastic), listed_steps(scheduler_options) or steps
+        self._strength = strength_of(stochastic)
+        self._steps = listed_steps(scheduler_options) or steps
         self._remade: Callable[..., Denoising] = partial(
             Denoising,
             network,
@@ -107,7 +112,7 @@ class Denoising(DenoisingLoop):
         return self._identity
 
     def fingerprint(self) -> dict[str, Any]:
-        # The witness covers the settings of the user's own layers, among which may be counters and timers.
+        # The probes cover the settings of the user's own layers, among which may be counters and timers.
         network = None if self._module is None else module_fingerprint(self._module, own_settings=False)
         return self._identity | {"network": network, "stochastic": self._strength}
 
@@ -122,11 +127,11 @@ class Denoising(DenoisingLoop):
             return self._remade(own, num_inference_steps=steps, **thinned(own_options, steps))
 
         solver = second_order(scheduler, options)
-        quick = None if solver is None else partial(at_steps, solver, {})
-        return StepFamily(self._steps, partial(at_steps, scheduler, options), quick)
+        higher_order = None if solver is None else partial(at_steps, solver, {})
+        return StepFamily(self._steps, partial(at_steps, scheduler, options), higher_order)
 
     def witness(self) -> dict[str, Tensor]:
-        return self._network.witness()
+        return self._network.probes()
 
     def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
         return self._network.reproduces(witness, tolerance, self.device)
@@ -142,3 +147,81 @@ def _placement(
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
         raise TypeError(f"`dtype` must be a floating-point torch dtype, got {dtype!r}.")
     return dtype, torch.device(device or ("cpu" if like is None else like.device))
+
+
+class OwnNetwork:
+    """A user's network, which takes and gives rows of `shape`, or of one number each if that is empty.
+
+    Args:
+        may_add_variance, must_add_variance: Whether the output has a second set of channels.
+        calls: How many timesteps a path has.
+    """
+
+    def __init__(
+        self,
+        network: Callable[..., Any],
+        shape: tuple[int, ...],
+        may_add_variance: bool,
+        must_add_variance: bool,
+        calls: int,
+    ) -> None:
+        if not callable(network):
+            raise TypeError(f"`network` must be callable as network(x, t, **conditions), got {describe(network)}.")
+        _warn_if_training(getattr(network, "__self__", network))
+        self._network, self._shape = network, shape
+        doubled = (2 * shape[0], *shape[1:]) if shape else (2,)
+        self._allowed = [doubled] if may_add_variance else []
+        if not must_add_variance:
+            self._allowed.append(shape)
+        self._calls = calls
+        self._timesteps: list[Tensor] = []
+        self._probes: dict[str, Tensor] = {}
+
+    def restart(self) -> None:
+        """New paths begin."""
+        self._timesteps, self._probes = [], {}
+
+    def __call__(self, sample: Tensor, timestep: Tensor, /, **rows: Tensor) -> Tensor:
+        call, keeps = len(self._timesteps), False
+        # The batches of one call share their timestep.
+        if not self._timesteps or timestep is not self._timesteps[-1]:
+            self._timesteps.append(timestep)
+            keeps = call in (0, self._calls // 2, self._calls - 1)
+        # Copied first, because the network may change what it is given.
+        kept = {f"rows/{name}": row[-1:].clone() for name, row in rows.items()} if keeps else {}
+        output = self._evaluate(sample, timestep, rows)
+        if keeps:
+            kept |= {"x": sample[-1:].clone(), "t": timestep.clone(), "output": output[-1:].clone()}
+            self._probes |= {f"call {call}/{name}": tensor for name, tensor in kept.items()}
+        return output
+
+    def probes(self) -> dict[str, Tensor]:
+        """The inputs and the output for one row of the latest paths' first, middle and last call."""
+        return {name: tensor.cpu() for name, tensor in self._probes.items()}
+
+    def reproduces(self, probes: Mapping[str, Tensor], tolerance: float, device: torch.device) -> bool:
+        for call in {name.partition("/")[0] for name in probes if name.startswith("call ")}:
+            own = {name.partition("/")[2]: t.to(device) for name, t in probes.items() if name.startswith(f"{call}/")}
+            rows = {name.removeprefix("rows/"): row.clone() for name, row in own.items() if name.startswith("rows/")}
+            if not nearly_equal(own["output"], self._evaluate(own["x"], own["t"], rows), tolerance):
+                return False
+        return True
+
+    def _evaluate(self, sample: Tensor, timestep: Tensor, rows: Mapping[str, Tensor]) -> Tensor:
+        returned = self._network(sample.reshape(len(sample), *self._shape).clone(), timestep.clone(), **rows)
+        output = returned if isinstance(returned, Tensor) else getattr(returned, "sample", returned)
+        if not isinstance(output, Tensor) or output.shape not in [(len(sample), *shape) for shape in self._allowed]:
+            raise ValueError(
+                f"`network` must return a tensor of shape {(len(sample), *self._allowed[-1])} for x of shape "
+                f"{(len(sample), *self._shape)}, or an object that has one as `.sample`; got {describe(output)}."
+            )
+        # A copy, because the network may return one buffer every time.
+        return output.detach().reshape(len(sample), -1, *self._shape[1:]).to(sample.dtype, copy=True)
+
+
+def _warn_if_training(network: object) -> None:
+    for layer in network.modules() if isinstance(network, nn.Module) else ():
+        is_random = isinstance(layer, _RANDOM_IN_TRAINING) and layer.p > 0
+        if layer.training and (is_random or isinstance(layer, _MIXING_IN_TRAINING)):
+            warn(f"The network's {type(layer).__name__} is in training mode. Call `.eval()` on the network first.")
+            return

@@ -9,8 +9,8 @@ from PIL import Image
 
 from splitting_diffusers import SplittingPipeline, WeightedSamples
 from splitting_diffusers.cli.app import main
-from splitting_diffusers.cli.export import is_picture
-from splitting_diffusers.cli.inputs import parse_settings, read_image
+from splitting_diffusers.cli.loading import parse_settings, read_image
+from splitting_diffusers.cli.sampling import is_picture
 
 from ..chains import seed
 from ..families import FAMILIES

@@ -12,10 +12,9 @@ from PIL import Image
 
 from splitting_diffusers import Allocation, WeightedSamples
 from splitting_diffusers.cli.app import main, sample
-from splitting_diffusers.cli.arguments import ModelOptions, parse_budget
-from splitting_diffusers.cli.errors_of_means import Moments, RunErrors
+from splitting_diffusers.cli.arguments import ModelOptions, flags_of, one_line, parse_budget
+from splitting_diffusers.cli.comparison import Moments, RunErrors
 from splitting_diffusers.cli.loading import load_pipeline
-from splitting_diffusers.cli.messages import flags_of, one_line
 from splitting_diffusers.particles.couplings import COUPLINGS
 
 

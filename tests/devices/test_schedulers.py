@@ -2,9 +2,9 @@ import diffusers
 import pytest
 import torch
 
-from splitting_diffusers.diffusion.schedulers.forecast import forecast
+from splitting_diffusers.basics.keywords import parameters_of
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
-from splitting_diffusers.diffusion.schedulers.stepping import Stepper, parameters_of
+from splitting_diffusers.diffusion.schedulers.stepping import Stepper, forecast
 
 from .. import schedulers
 from ..chains import seed

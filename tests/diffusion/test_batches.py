@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from splitting_diffusers import Allocation, sample
 from splitting_diffusers.basics.devices import Batches
-from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
+from splitting_diffusers.diffusion.pipelines.unet_route import make_process
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.particles.engine import grow, waves
 from splitting_diffusers.particles.plan import Group, Grouping, LikeTrees, Plan, Stage, Tree

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline
-from splitting_diffusers.diffusion.replay.lanes.strategy import Recall
+from splitting_diffusers.diffusion.replay.paused_call import Resumption
 
 from ..chains import seed
 from ..families import FAMILIES, embeddings, mask, picture
@@ -96,19 +96,21 @@ def test_each_entry_of_a_list_is_a_distribution(name, lists):
     process, leaves, histories = forked_leaves(wrapped(name), arguments | lists, conditions=(0, 1), preview=False)
     singles = [arguments | {key: value[row : row + 1] for key, value in lists.items()} for row in (0, 1)]
     assert_leaves_are_stock_samples(stock, singles, leaves, histories)
-    assert (process.num_conditions, process.replay.strategy.mixes) == (2, True)
+    assert (process.num_conditions, process.replay.mode.mixes) == (2, True)
 
 
 def family_table():
     lines = ["| Pipeline | Tested with | Output | Replay |", "| --- | --- | --- | --- |"]
     for name in FED:
         replay = forked(name)[0].replay
-        how = "batched" if replay.strategy.way else "one sample at a time"
-        how += ", logged" * (replay.strategy.recall is Recall.LOG) + ", a new call each step" * (
-            not replay.strategy.overlaps
-        )
+        how = "batched" if replay.mode.batching else "one sample at a time"
+        if replay.mode.resumption is Resumption.LOG:
+            how += ", logged"
+        if not replay.mode.overlaps:
+            how += ", a new call each step"
         scheduler = type(replay.trace.scheduler).__name__.removesuffix("Scheduler")
-        scheduler += ", `stochastic`" * ("stochastic" in FAMILIES[name]()[1])
+        if "stochastic" in FAMILIES[name]()[1]:
+            scheduler += ", `stochastic`"
         title = replay.call.name.removesuffix("Pipeline")
         lines.append(
             f"| {title} ({name.replace('_', ' ')}) | {scheduler} | `{next(iter(replay.trace.fields))}` | {how} |"

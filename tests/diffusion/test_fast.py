@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from splitting_diffusers import Allocation
-from splitting_diffusers.diffusion.network import tuning
-from splitting_diffusers.diffusion.network.execution_modes import Mode, call_with_weights
+from splitting_diffusers.diffusion import tuning
+from splitting_diffusers.diffusion.tuning import ExecutionMode, call_with_weights
 
 from ..chains import seed
 from ..tiny import batch_sizes, tiny_pipe
@@ -64,11 +64,11 @@ def test_the_model_is_left_alone_and_its_new_weights_are_used(clock):
 
 
 def test_weights_cast_in_advance_give_what_autocast_gives(pipe):
-    mode, call = Mode(True, torch.bfloat16), partial(call_with_weights, pipe.unet)
+    mode, call = ExecutionMode(True, torch.bfloat16), partial(call_with_weights, pipe.unet)
     inputs, weights = (torch.randn(2, 3, 4, 4, generator=seed(0)), torch.tensor(7)), mode.cast_weights(pipe.unet)
     assert weights["conv_in.weight"].dtype == torch.bfloat16
     assert torch.equal(mode.run(call, weights, *inputs), mode.run(call, {}, *inputs))
-    assert not torch.equal(mode.run(call, weights, *inputs), Mode().run(call, {}, *inputs))
+    assert not torch.equal(mode.run(call, weights, *inputs), ExecutionMode().run(call, {}, *inputs))
 
 
 def test_the_callers_own_autocast_stays_on(clock):
@@ -79,7 +79,7 @@ def test_the_callers_own_autocast_stays_on(clock):
 
 
 def test_compiling_costs_no_nfe_and_splits_cause_no_recompiles(clock, monkeypatch):
-    graphs, real_run = [], Mode.run
+    graphs, real_run = [], ExecutionMode.run
 
     def backend(graph, inputs):
         graphs.append(graph)
@@ -93,7 +93,7 @@ def test_compiling_costs_no_nfe_and_splits_cause_no_recompiles(clock, monkeypatc
     pipe, rows = tiny_pipe(), []
     expected = pipe(generator=seed(0), **RUN)
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
-    monkeypatch.setattr(Mode, "run", run)
+    monkeypatch.setattr(ExecutionMode, "run", run)
     out = pipe(generator=seed(0), fast="compile", **RUN)
     assert sum(rows) == out.nfe == expected.nfe
     assert (out.images - expected.images).abs().mean() < 0.02

@@ -4,7 +4,8 @@ import diffusers
 import pytest
 import torch
 
-from splitting_diffusers.diffusion.schedulers import forecast, trial
+from splitting_diffusers.diffusion.schedulers import schedule as schedule_module
+from splitting_diffusers.diffusion.schedulers import stepping
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 
 from .. import schedulers
@@ -39,7 +40,7 @@ def test_the_forecast_is_the_clean_sample(name, monkeypatch):
 
 def test_the_next_sample_fails_the_same_check(monkeypatch):
     monkeypatch.setattr(schedulers, "DEVIATION", 1e-6)
-    monkeypatch.setattr(forecast, "_rule", lambda _: None)
+    monkeypatch.setattr(stepping, "_clean_formula", lambda _: None)
     assert worst_error("DPMSolverMultistepScheduler", Schedule.forecast) > 0.5
 
 
@@ -58,7 +59,7 @@ def test_the_formulas_agree_with_what_a_step_reports(name, config, prediction):
     given = getattr(diffusers, f"{name}Scheduler")(prediction_type=prediction, timestep_spacing="trailing", **config)
     schedule = Schedule(given, 5, {}, SHAPE)
     for scheduler, output, sample, call in calls(schedule, lambda x, t: x.sin()):
-        reported = forecast._by_stepping(scheduler, output, schedule.timesteps[call], sample, {})
+        reported = stepping._by_stepping(scheduler, output, schedule.timesteps[call], sample, {})
         assert torch.allclose(schedule.forecast(scheduler, output, sample, call), reported, rtol=1e-3, atol=1e-3)
 
 
@@ -73,9 +74,9 @@ def test_a_solver_ignores_the_clipping_of_the_config_that_it_came_from(config):
 
 @pytest.fixture
 def trials(monkeypatch):
-    made, run = [], trial._trial
-    monkeypatch.setattr(trial, "_remembered", {})
-    monkeypatch.setattr(trial, "_trial", lambda *arguments: made.append(1) or run(*arguments))
+    made, run = [], schedule_module._trial
+    monkeypatch.setattr(schedule_module, "_remembered", {})
+    monkeypatch.setattr(schedule_module, "_trial", lambda *arguments: made.append(1) or run(*arguments))
     return made
 
 

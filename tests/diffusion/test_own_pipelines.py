@@ -11,8 +11,8 @@ from diffusers import DDPMScheduler, DiffusionPipeline, ImagePipelineOutput, Mod
 from diffusers.utils.torch_utils import randn_tensor
 
 from splitting_diffusers import Allocation, SplittingPipeline
-from splitting_diffusers.diffusion.replay.lanes import pool
-from splitting_diffusers.diffusion.replay.lanes.strategy import Recall
+from splitting_diffusers.diffusion.replay import process as replay_process
+from splitting_diffusers.diffusion.replay.paused_call import Resumption
 
 from ..chains import seed
 from ..lineages import assert_leaves_are_stock_samples, forked_leaves
@@ -234,7 +234,7 @@ def test_own_loops_are_split_exactly(pipeline_class, network_class, logged, batc
 
     process, leaves, histories = forked_leaves(pipe, {"max_batch_size": 2})
     assert_leaves_are_stock_samples(stock, [{}], leaves, histories)
-    assert (process.replay.strategy.recall is Recall.LOG) == logged
+    assert (process.replay.mode.resumption is Resumption.LOG) == logged
 
 
 class Measured(Loop):
@@ -345,11 +345,11 @@ def test_a_stream_that_is_left_half_way():
     assert len(next(stream)) > 1
 
 
-def test_few_waiting_lanes_and_little_memory_give_the_same_samples(monkeypatch):
+def test_few_paused_calls_and_little_memory_give_the_same_samples(monkeypatch):
     pipe = SplittingPipeline.from_pipe(made(KeepsItsStart))
     call = {"max_batch_size": 8, "coupling": "antithetic", **TREES}
     expected = pipe(generator=seed(0), **call).images
-    monkeypatch.setattr(pool, "_MOST_WAITING", 1)
+    monkeypatch.setattr(replay_process, "_MOST_WAITING", 1)
     assert torch.allclose(pipe(generator=seed(0), **call).images, expected, rtol=1e-4, atol=1e-4)
 
     def small_device(module, args):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
-from splitting_diffusers.diffusion.pipelines.direct.call_arguments import make_process
-from splitting_diffusers.diffusion.schedulers import supplied_noise
+from splitting_diffusers.diffusion.pipelines.unet_route import make_process
+from splitting_diffusers.diffusion.schedulers import stepping
 from splitting_diffusers.particles.couplings import COUPLINGS
 
 from .. import schedulers
@@ -82,7 +82,7 @@ def test_independent_noise_in_the_two_brownian_stages_fails_the_check_of_the_law
     pipe, _ = pipeline("DPMSolverSDEScheduler")
     call = {"num_inference_steps": STEPS, "output_type": "latent", "generator": seed(0)}
     unsplit = pipe(3000, **call)
-    monkeypatch.setattr(supplied_noise, "_brownian", lambda scheduler, sample, *_: torch.randn_like(sample))
+    monkeypatch.setattr(stepping, "_brownian", lambda scheduler, sample, *_: torch.randn_like(sample))
     assert not same_law(pipe(budget=unsplit.nfe, allocation=TREE, num_groups=24, **call).samples, unsplit.samples)
 
 

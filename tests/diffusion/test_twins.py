@@ -6,8 +6,8 @@ import diffusers
 import pytest
 import torch
 
-from splitting_diffusers.diffusion.schedulers import twins
-from splitting_diffusers.diffusion.schedulers.twins import random_twin
+from splitting_diffusers.diffusion.schedulers import variants
+from splitting_diffusers.diffusion.schedulers.variants import random_twin
 
 from .. import schedulers
 from ..chains import seed
@@ -67,7 +67,7 @@ def test_stochastic_sampling_fails_that_check_and_its_twin_passes():
 @pytest.mark.parametrize("name", ["PNDMScheduler", "LMSDiscreteScheduler"])
 def test_extrapolating_from_replaced_noise_would_blow_up_few_steps(name, monkeypatch):
     assert sampled(random_twin(plain(name), True), 8)[1].std() < DEVIATION
-    monkeypatch.setattr(twins, "_forget_noise", lambda *_: None)
+    monkeypatch.setattr(variants, "_forget_noise", lambda *_: None)
     assert sampled(random_twin(plain(name), True), 8)[1].std() > 1.3 * DEVIATION
 
 

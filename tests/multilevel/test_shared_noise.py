@@ -10,7 +10,7 @@ from scipy import stats
 
 from benchmarks.closed_forms import gaussian_denoiser
 from splitting_diffusers import SDE, Allocation, Denoising, sample
-from splitting_diffusers.diffusion.schedulers.cheaper import second_order, thinned
+from splitting_diffusers.diffusion.schedulers.variants import second_order, thinned
 from splitting_diffusers.multilevel import shared_noise
 from splitting_diffusers.multilevel.shared_noise import SharedNoise
 from splitting_diffusers.process.checked import CheckedProcess

@@ -1,1 +1,1 @@
-"""Calling a denoising network: in batches, with its conditions, and in the quickest mode."""
+"""The inputs of a user's own network."""

@@ -1,5 +1,5 @@
 """From a call of `SplittingPipeline` to a process, and from its samples to the output.
 
-`routing` sorts the arguments and chooses a `Route`: our own loop around a UNet (`direct`), or the stock
-pipeline's call (`wrapped`). `loading` makes the pipeline object, and saves it.
+`routing` sorts the arguments and chooses a `Route` (see `interface`): our own loop around a UNet (`unet_route`), or the
+stock pipeline's call (`stock_route`). `components` and `loading` make the pipeline object, and save it.
 """

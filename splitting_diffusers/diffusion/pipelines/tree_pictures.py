@@ -1,4 +1,4 @@
-"""A few small trees with the images at their nodes, to look at."""
+"""A few small trees with the images at their nodes, for `plots.trees`."""
 
 from typing import Any, NamedTuple
 
@@ -12,12 +12,14 @@ from ...process.checked import CheckedProcess
 from ...run.options import draw_seed
 from ...splitting.allocation import Allocation
 from ...splitting.planning import Segments
-from .direct.process import UNetProcess
-from .loading.persistence import PipelineWithAllocation
+from .loading import PipelineWithAllocation
 from .routing import prepare
+from .unet_route import UNetProcess
 
 
-class Level(NamedTuple):
+class TreeLayer(NamedTuple):
+    """The images at one depth of the trees, (nodes, channels, height, width), and the step that they belong to."""
+
     step: int
     images: Tensor
 
@@ -25,8 +27,8 @@ class Level(NamedTuple):
 @torch.no_grad()
 def grow_specimens(
     pipe: PipelineWithAllocation, count: int, depth: int, generator: torch.Generator | None, options: dict[str, Any]
-) -> list[Level]:
-    """The previews at each doubling, and then the leaves. Each level has twice the images of the one before."""
+) -> list[TreeLayer]:
+    """The previews at each doubling, and then the leaves. Each layer has twice the images of the one before."""
     route, request, _ = prepare(pipe, options, gives="samples")
     with route.closing():
         if request.allocation is None or len(route.dry_run().shape) != 3:
@@ -35,19 +37,19 @@ def grow_specimens(
         return _grown(checked, request.allocation, count, depth, draw_seed(generator))
 
 
-def _grown(checked: CheckedProcess, allocation: Allocation, count: int, depth: int, seed: int) -> list[Level]:
+def _grown(checked: CheckedProcess, allocation: Allocation, count: int, depth: int, seed: int) -> list[TreeLayer]:
     segments = Segments.of(allocation, checked, "sorted")
     doublings = np.repeat(segments.starts[1:], np.diff(np.log2(segments.profile).round()).astype(int))
     tree = Tree(tuple(doublings[:depth].tolist()))
     plan = Plan((LikeTrees(tree, count, 1.0),), Stage.TREES, "sorted", Grouping(1, count * tree.leaves))
-    levels: list[Level] = []
+    layers: list[TreeLayer] = []
 
     def watch(step: int, state: Any) -> None:
         for repeat in range(tree.doublings.count(step)):
-            previews = checked.preview(state, count << (len(levels) - repeat))
+            previews = checked.preview(state, count << (len(layers) - repeat))
             if isinstance(checked.process, UNetProcess):
                 previews = checked.process.decoder.censored(previews)
-            levels.append(Level(step, previews.repeat_interleave(2**repeat, dim=0).cpu()))
+            layers.append(TreeLayer(step, previews.repeat_interleave(2**repeat, dim=0).cpu()))
 
     state = grow(checked, plan, [plan.group(0)], seed, lambda cost: None, watch)
-    return [*levels, Level(checked.num_steps, checked.finish(state, plan.leaves).cpu())]
+    return [*layers, TreeLayer(checked.num_steps, checked.finish(state, plan.leaves).cpu())]

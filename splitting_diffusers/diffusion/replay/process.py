@@ -1,5 +1,10 @@
-"""A replayed call as a `Process`."""
+"""A replayed call as a `Process`.
 
+`ReplayProcess` divides the particles into batches, and regroups them at each fork. `CallPool` keeps each batch's call
+paused from one step to the next, and makes the batches smaller when memory runs out.
+"""
+
+import gc
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,13 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...basics.devices import to_device
+from ...basics.checks import warn
+from ...basics.devices import is_out_of_memory, to_device
 from ...process.precision import FiniteWatch
 from ...process.protocol import ConditionalProcess, Noise
-from ..schedulers.noise_levels import noise_levels
-from .lanes.batch import Batch, gather
-from .lanes.lane import PreviewLane, Replay
-from .lanes.pool import LanePool
+from ..schedulers.formulas import noise_levels
+from .paused_call import Batch, PausedCall, PreviewCall, Replay, gather
+
+# Each is a thread, and holds its call's embeddings. A batch beyond these is fast-forwarded at every step.
+_MOST_WAITING = 128
 
 
 class Placed(NamedTuple):
@@ -29,18 +36,22 @@ State = list[Placed]
 
 
 class ReplayProcess(ConditionalProcess):
-    """A step ends when the denoisers have run for the next, so that clones share that evaluation too.
+    """A `Process` whose step is one step of the stock call's scheduler.
 
-    Call `close` when done, which ends the lanes that an error or an unfinished run has left.
+    A step ends when the denoisers have run for the next, so that clones share that evaluation too.
+
+    Call `close` when done, which ends the calls that an error or an unfinished run has left.
     """
 
     def __init__(self, replay: Replay, batch_size: int) -> None:
         self.replay = replay
-        self._pool = LanePool(replay, batch_size if replay.strategy.way else 1)
+        self._pool = CallPool(replay, batch_size if replay.mode.batching else 1)
         segments, values = replay.trace.segments, replay.trace.values
         ends = [number + 1 for number, segment in enumerate(segments[:-1]) if segment.ends_step] + [len(segments)]
         self._steps = list(map(range, ends, ends[1:]))
-        self.shape, self.dtype, self.device = tuple(values.shape[1:]), values.dtype, replay.call.device
+        self.shape = tuple(values.shape[1:])
+        self.dtype = values.dtype
+        self.device = replay.call.device
         rows = [sum(call.rows for call in segment.calls) for segment in segments]
         self.costs = [sum(rows[number] for number in step) for step in self._steps]
         self.costs[0] += rows[0]
@@ -82,8 +93,10 @@ class ReplayProcess(ConditionalProcess):
     def advance(self, state: State, step: int, noise: Noise) -> State:
         for number in self._steps[step]:
             shapes = self.replay.trace.segments[number].draws
-            keys = _in_order(state, [batch.outlook for batch, _ in state]).float() if shapes else torch.empty(0)
-            state = self._run(state, [noise(keys, shape) for shape in shapes], step + (number == self._steps[step][-1]))
+            keys = _in_order(state, [batch.predicted for batch, _ in state]).float() if shapes else torch.empty(0)
+            # The last segment of a step runs the denoisers for the next.
+            evaluated_for = step + 1 if number == self._steps[step][-1] else step
+            state = self._run(state, [noise(keys, shape) for shape in shapes], evaluated_for)
         return state
 
     def fork(self, state: State, index: Tensor) -> State:
@@ -91,7 +104,7 @@ class ReplayProcess(ConditionalProcess):
         children = defaultdict(list)
         for child, parent in enumerate(parents):
             children[parent].append(child)
-        # A full batch whose particles all go on keeps its lane, for their first children.
+        # A full batch whose particles all go on keeps its call, for their first children.
         forked = []
         for batch, places in state:
             if batch in self._pool and len(batch) == self.batch_size and all(children[place] for place in places):
@@ -105,7 +118,7 @@ class ReplayProcess(ConditionalProcess):
             runs = groupby((sources[place] for place in places), key=lambda source: source[0])
             parts = [(batch, [row for _, row in run]) for batch, run in runs]
             # A new object, because the pool tells batches apart by identity.
-            forked.append(Placed(replace(gather(parts, self.replay.strategy)), places))
+            forked.append(Placed(replace(gather(parts, self.replay.mode)), places))
         return forked
 
     def preview(self, state: State) -> Tensor:
@@ -113,7 +126,7 @@ class ReplayProcess(ConditionalProcess):
 
     def finish(self, state: State) -> Tensor:
         self._watch.check()
-        return _in_order(state, [batch.outlook for batch, _ in state])
+        return _in_order(state, [batch.predicted for batch, _ in state])
 
     def close(self) -> None:
         self._pool.close()
@@ -124,7 +137,7 @@ class ReplayProcess(ConditionalProcess):
             index = to_device(torch.tensor(places, device="cpu"), self.device)
             for part in self._pool.advance(batch, [each.to(self.device)[index] for each in draws]):
                 if part.done <= self.replay.trace.num_calls:
-                    self._watch.see(part.outlook, step)
+                    self._watch.see(part.predicted, step)
                 moved.append(Placed(part, places[: len(part)]))
                 places = places[len(part) :]
         return moved
@@ -132,21 +145,79 @@ class ReplayProcess(ConditionalProcess):
     def _in_batches(self, places: Iterable[int], conditions: list[int]) -> Iterator[list[int]]:
         alike = defaultdict(list)
         for place in places:
-            alike[self.replay.strategy.mixes or conditions[place]].append(place)
+            alike[self.replay.mode.mixes or conditions[place]].append(place)
         for listed in alike.values():
             yield from (listed[first : first + self.batch_size] for first in range(0, len(listed), self.batch_size))
 
     def _preview(self, batch: Batch) -> Tensor:
         if batch.done > self.replay.trace.num_calls:
-            return batch.outlook
-        lane = PreviewLane(self.replay, batch)
+            return batch.predicted
+        paused = PreviewCall(self.replay, batch)
         try:
-            return lane.advance(lane.batch).outlook.nan_to_num()
+            return paused.advance(paused.batch).predicted.nan_to_num()
         finally:
-            lane.close()
+            paused.close()
 
 
 def _in_order(state: State, values: list[Tensor]) -> Tensor:
     """One tensor for each batch, joined in the order of the particles."""
     places = torch.tensor([place for _, listed in state for place in listed], device="cpu")
     return torch.cat(values)[to_device(places.argsort(), values[0].device)]
+
+
+class CallPool:
+    """The calls that wait at a pause. Waiting only saves time: a batch can always go on in a new call."""
+
+    def __init__(self, replay: Replay, batch_size: int) -> None:
+        self.batch_size = batch_size
+        self._replay = replay
+        self._most_waiting = _MOST_WAITING if replay.mode.overlaps else 0
+        self._waiting: dict[Batch, PausedCall] = {}
+
+    def __contains__(self, batch: Batch) -> bool:
+        return batch in self._waiting
+
+    def advance(self, batch: Batch, draws: list[Tensor]) -> list[Batch]:
+        """`batch` after its next segment. If memory runs out, it comes back in several parts, in order."""
+        ready = replace(batch, draws=batch.draws | {batch.done: draws})
+        if len(batch) > self.batch_size:
+            self.release(batch)
+        else:
+            try:
+                paused = self._waiting.pop(batch) if batch in self else PausedCall(self._replay, ready)
+                return [self._run(paused, ready)]
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error) or (len(batch) == 1 and not self._waiting):
+                    raise
+            gc.collect()  # The error has crossed threads, and its frames hold the tensors that did fit.
+            self._most_waiting = len(self._waiting) // 2
+            self.batch_size = max(1, len(batch) // 2)
+            self.close()
+            warn(f"Out of memory with {len(batch)} samples at once; going on with {self.batch_size}.")
+        rows = list(range(len(batch)))
+        parts = [
+            gather([(ready, rows[first : first + self.batch_size])], self._replay.mode)
+            for first in rows[:: self.batch_size]
+        ]
+        return [moved for part in parts for moved in self.advance(part, part.draws[batch.done])]
+
+    def release(self, batch: Batch) -> None:
+        if batch in self._waiting:
+            self._waiting[batch].close()
+            del self._waiting[batch]
+
+    def close(self) -> None:
+        for batch in list(self._waiting):
+            self.release(batch)
+
+    def _run(self, paused: PausedCall, batch: Batch) -> Batch:
+        try:
+            moved = paused.advance(batch)
+            if paused.coroutine.finished or len(self._waiting) >= self._most_waiting:
+                paused.close()
+            else:
+                self._waiting[moved] = paused
+        except BaseException:
+            paused.close()
+            raise
+        return moved

@@ -1,1 +1,5 @@
-"""Running any diffusers scheduler on particles: copying it in mid-run, and supplying its noise."""
+"""Running any diffusers scheduler on particles.
+
+In reading order: `formulas` has the schedulers' conventions, and `catalogue` tells which class follows which.
+`stepping` takes one step, `variants` makes other samplers of the same law, and `schedule` sets one up for a run.
+"""

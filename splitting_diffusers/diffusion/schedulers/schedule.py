@@ -1,19 +1,26 @@
-"""A private copy of a scheduler, set up for one run."""
+"""Setting a scheduler up for one run.
+
+`Schedule` makes a private copy and sets its timesteps. It learns how that behaves from a *trial*, a run on two tiny
+rows with a denoiser that returns zeros: which calls make up a step, which steps are random, and whether its tables
+may stay on the CPU. `scheduler_identity` describes it for allocations and run folders.
+"""
 
 import copy
+import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ...basics.checks import warn
 from ...basics.devices import plain_cpu, to_device
-from . import catalogue
-from .forking import with_tensors
-from .stepping import Stepper, parameters_of, step_parameters
-from .trial import try_out
-from .twins import warn_of_no_noise
+from ...basics.keywords import parameters_of
+from .catalogue import is_a, refusal
+from .stepping import Stepper, fork_scheduler, step_parameters, with_tensors
+from .variants import warn_of_no_noise
 
 # As in diffusers' own pipelines, these may be given with any scheduler and reach those that take them.
 _COMMON_OPTIONS = {"eta", "s_churn", "s_noise", "s_tmin", "s_tmax", "use_clipped_model_output"}
@@ -21,13 +28,9 @@ _OURS = {
     *("self", "model_output", "timestep", "sample", "generator", "return_dict", "variance_noise"),
     *("prev_timestep", "device", "num_inference_steps"),
 }
-
-
-def scheduler_keywords(scheduler: Any) -> set[str]:
-    """The options that a call may pass on to `scheduler`. Refuses a class that cannot run."""
-    if reason := catalogue.refusal(type(scheduler)):
-        raise ValueError(f"{type(scheduler).__name__} is not supported: {reason}.")
-    return (_COMMON_OPTIONS | step_parameters(scheduler) | parameters_of(scheduler.set_timesteps)) - _OURS
+_MOST_REMEMBERED = 32
+# A solver of up to this order has shown all its branches after as many calls.
+_DEVICE_CALLS = 4
 
 
 class Schedule(Stepper):
@@ -52,14 +55,15 @@ class Schedule(Stepper):
         device: torch.device | str = "cpu",
     ) -> None:
         self.name, device = type(scheduler).__name__, torch.device(device)
-        for_step, for_setup = step_parameters(scheduler), parameters_of(scheduler.set_timesteps)
+        for_step = step_parameters(scheduler)
+        for_setup = parameters_of(scheduler.set_timesteps)
         step_options = {key: value for key, value in options.items() if key in for_step}
         setup = {key: value for key, value in options.items() if key in for_setup}
         self.options = step_options | setup
-        if catalogue.is_a(scheduler, "SCMScheduler") and num_inference_steps != 2:
+        if is_a(scheduler, "SCMScheduler") and num_inference_steps != 2:
             # Its default suits two steps only.
             setup = {"intermediate_timesteps": None} | setup
-        if catalogue.is_a(scheduler, "HeliosScheduler") and scheduler.config.stages > 1 and "stage_index" not in setup:
+        if is_a(scheduler, "HeliosScheduler") and scheduler.config.stages > 1 and "stage_index" not in setup:
             raise ValueError(f"{self.name} has several stages: give `stage_index`, or set stages=1 in its config.")
         try:
             with plain_cpu():
@@ -87,7 +91,8 @@ class Schedule(Stepper):
         config = getattr(stepper.scheduler, "config", {})
         if not hasattr(stepper.scheduler, "alphas_cumprod") or not len(stepper.timesteps):
             return
-        first, total = float(stepper.timesteps[0]), len(stepper.scheduler.alphas_cumprod)
+        first = float(stepper.timesteps[0])
+        total = len(stepper.scheduler.alphas_cumprod)
         if first >= total and config.get("steps_offset"):
             raise ValueError(
                 f"steps_offset={config['steps_offset']} puts its first timestep at {first:.0f}, but the last one "
@@ -113,3 +118,165 @@ def _moved(table: Tensor, device: torch.device) -> Tensor:
         return to_device(table, device)
     except TypeError:  # MPS has no float64.
         return to_device(table.float(), device)
+
+
+def scheduler_keywords(scheduler: Any) -> set[str]:
+    """The options that a call may pass on to `scheduler`. Refuses a class that cannot run."""
+    if reason := refusal(type(scheduler)):
+        raise ValueError(f"{type(scheduler).__name__} is not supported: {reason}.")
+    return (_COMMON_OPTIONS | step_parameters(scheduler) | set(parameters_of(scheduler.set_timesteps))) - _OURS
+
+
+def scheduler_identity(scheduler: Any, num_inference_steps: int | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The scheduler and its settings as JSON values. Stored allocations and runs are compared with these."""
+    return {
+        "num_inference_steps": num_inference_steps,
+        "scheduler": type(scheduler).__name__,
+        "scheduler_config": as_json(getattr(scheduler, "config", {})),
+        "scheduler_options": json.dumps(as_json(options), sort_keys=True),
+    }
+
+
+def as_json(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The public entries of `config`, as values that JSON can hold."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else getattr(value, "__qualname__", type(value).__name__)
+
+    text = json.dumps({key: value for key, value in config.items() if not key.startswith("_")}, default=plain)
+    return dict(json.loads(text, parse_constant=str))
+
+
+class Behaviour(NamedTuple):
+    """What a trial has shown. The first four are `Schedule`'s attributes.
+
+    `needs_device` tells that `step` refuses tables on the CPU, or copies from them each time.
+    """
+
+    takes_variance: bool
+    steps: tuple[range, ...]
+    random_steps: tuple[bool, ...]
+    has_foreign_noise: bool
+    needs_device: bool
+
+
+_remembered: dict[tuple[object, ...], Behaviour] = {}
+
+
+def try_out(stepper: Stepper, shape: Sequence[int], device: torch.device) -> Behaviour:
+    """A trial costs as much as a run's own scheduler steps, so it is not repeated for a scheduler in the same state."""
+    zeros = torch.zeros(2, shape[0], *[2] * (len(shape) - 1), dtype=torch.float32)
+    try:
+        key = _content([stepper.scheduler, stepper.step_options]), zeros.shape, device
+    except _Opaque:
+        return _trial(stepper, zeros, device)
+    found = _remembered.get(key) or _trial(stepper, zeros, device)
+    if len(_remembered) >= _MOST_REMEMBERED:
+        _remembered.clear()
+    _remembered[key] = found
+    return found
+
+
+def _trial(stepper: Stepper, zeros: Tensor, device: torch.device) -> Behaviour:
+    with torch.random.fork_rng(devices=[]):
+        before = torch.get_rng_state()
+        stepper = Stepper(stepper.scheduler, stepper.step_options, _learns_variance(stepper, zeros))
+        steps, random_steps = _find_steps(stepper, zeros)
+        foreign = not torch.equal(before, torch.get_rng_state())
+    needs_device = device.type != "cpu" and not _steps_on(stepper, zeros.new_zeros(zeros.shape, device=device))
+    return Behaviour(stepper.takes_variance, tuple(steps), tuple(random_steps), foreign, needs_device)
+
+
+def _find_steps(stepper: Stepper, zeros: Tensor) -> tuple[list[range], list[bool]]:
+    """Only the second row gets noise, so a step is random if it parts the rows. They are then made equal again."""
+    scheduler, sample = stepper.begin(zeros)
+    output, quiet = _output(stepper, zeros), torch.zeros(2, dtype=torch.long)
+    steps: list[range] = []
+    random_steps = []
+    for call in range(len(stepper.timesteps)):
+        stepper.model_input(scheduler, sample, call)
+        sample = stepper.step(scheduler, output, sample, call, _second_row)
+        values = sample.detach().numpy()
+        if not np.isfinite(values).all():
+            variance_type = getattr(scheduler, "config", {}).get("variance_type")
+            hint = f" Check variance_type={variance_type!r}." if variance_type else ""
+            raise ValueError(f"it gives NaN or infinity in step {len(steps)}, whatever the model.{hint}")
+        if getattr(scheduler, "state_in_first_order", True) or call == len(stepper.timesteps) - 1:
+            steps.append(range(steps[-1].stop if steps else 0, call + 1))
+            random_steps.append(bool(np.abs(values[0] - values[1]).max() > 1e-7))
+            scheduler = fork_scheduler(scheduler, sample.shape, quiet)
+            sample = sample[quiet]
+    if not steps:
+        raise ValueError("it has no timesteps.")
+    return steps, random_steps
+
+
+def _learns_variance(stepper: Stepper, zeros: Tensor) -> bool:
+    """Whether `step` uses the second half of a model's doubled output channels. Others get the first half."""
+    if getattr(stepper.scheduler, "config", {}).get("variance_type") not in ("learned", "learned_range"):
+        return False
+    whole = Stepper(stepper.scheduler, stepper.step_options, takes_variance=True)
+    outputs = [torch.cat([zeros, zeros + variance], dim=1) for variance in (0.25, 0.75)]
+    try:
+        low, high = (whole.step(whole.begin(zeros)[0], output, zeros, 0, _second_row) for output in outputs)
+    except RuntimeError:
+        return False
+    return low.shape == zeros.shape and not torch.equal(low, high)
+
+
+def _steps_on(stepper: Stepper, zeros: Tensor) -> bool:
+    """Whether the scheduler steps samples on the device of `zeros` while its tables stay on the CPU."""
+    try:
+        scheduler, sample = stepper.begin(zeros)
+        with _NoUploads():
+            for call in range(min(_DEVICE_CALLS, len(stepper.timesteps))):
+                stepper.model_input(scheduler, sample, call)
+                sample = stepper.step(scheduler, _output(stepper, zeros), sample, call, zeros.new_zeros)
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
+class _NoUploads(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if func is Tensor.to and args[0].is_cpu and not result.is_cpu:
+            raise RuntimeError("The host would wait for this copy in every step.")
+        return result
+
+
+def _output(stepper: Stepper, zeros: Tensor) -> Tensor:
+    return torch.cat([zeros, zeros], dim=1) if stepper.takes_variance else zeros
+
+
+def _second_row(shape: Sequence[int]) -> Tensor:
+    draws = np.zeros(shape, np.float32)
+    draws[1] = 1
+    return torch.from_numpy(draws)
+
+
+class _Opaque(Exception):
+    """The scheduler holds or runs something whose effect cannot be told by looking at it."""
+
+
+def _content(value: Any) -> tuple[object, ...]:
+    """Equal for values that a scheduler cannot tell apart."""
+    if value is None or isinstance(value, int | float | str | np.number):
+        return type(value), value
+    if isinstance(value, Tensor):
+        return value.dtype, value.shape, value.detach().cpu().double().numpy().tobytes()
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, list | tuple):
+        return tuple(map(_content, value))
+    if isinstance(value, Mapping):
+        return tuple((key, _content(entry)) for key, entry in value.items())
+    # Others' code may depend on anything, such as a global variable.
+    if hasattr(value, "set_timesteps") and _is_stock(type(value)) and _is_stock(value.step):
+        return type(value), _content(vars(value))
+    raise _Opaque
+
+
+def _is_stock(code: object) -> bool:
+    package = getattr(code, "__module__", "").partition(".")[0]
+    return package in ("diffusers", __name__.partition(".")[0]) and not hasattr(code, "__wrapped__")

@@ -1,1 +1,0 @@
-"""Our own loop around one UNet, for pipelines made from parts and for options that no stock class has."""
