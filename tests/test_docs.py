@@ -11,11 +11,7 @@ from splitting_diffusers.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    *("basics", "queries", "bundled"),
-    *("process", "particles", "splitting", "samples", "rare", "metrics"),
-    *("run", "multilevel", "diffusion", "pipeline", "plots", "cli"),
-]
+PACKAGE = "splitting_diffusers"
 
 
 def blocks(page, language):
@@ -45,10 +41,49 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def layers():
+    """The parts in the first column of the architecture's table, from the lowest."""
+    section = (ROOT / "docs" / "architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
+    cells = re.findall(r"^\| (`.*?) \|", section, flags=re.MULTILINE)
+    return [name for cell in cells for name in re.findall(r"`(\w+)", cell)]
+
+
+def imported_parts(source, module):
+    """The parts that `module` imports, in any form and at any depth. The package's own face counts as `__init__`."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = [*(module[: -node.level] if node.level else ()), *filter(None, (node.module or "").split("."))]
+            names += [[*base, alias.name] for alias in node.names]
+    parts = {(*name, "__init__")[1] for name in names if name[0] == PACKAGE}
+    return {part if part in layers() else "__init__" for part in parts - {"__version__"}}
+
+
+def test_the_table_has_every_part():
+    parts = {path.relative_to(ROOT / PACKAGE).parts[0].removesuffix(".py") for path in (ROOT / PACKAGE).rglob("*.py")}
+    assert sorted(layers()) == sorted(parts)
+
+
 def test_imports_point_one_way():
-    package = ROOT / "splitting_diffusers"
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(parts[0]), (path, node.module)
+    order = layers()
+    for path in (ROOT / PACKAGE).rglob("*.py"):
+        module = path.relative_to(ROOT).with_suffix("").parts
+        assert imported_parts(path.read_text(), module) <= set(order[: order.index(module[1]) + 1]), path
+
+
+@pytest.mark.parametrize(
+    ("source", "part"),
+    [
+        ("from ..run.api import sample", "run"),
+        ("from .. import plots", "plots"),
+        ("from . import plan", "particles"),
+        ("from .. import sample", "__init__"),
+        ("def late():\n    from ..run import api", "run"),
+        ("import splitting_diffusers.cli.app", "cli"),
+        ("from splitting_diffusers import rare", "rare"),
+    ],
+)
+def test_every_form_of_import_is_seen(source, part):
+    assert imported_parts(source, (PACKAGE, "particles", "engine")) == {part}

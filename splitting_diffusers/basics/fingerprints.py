@@ -15,6 +15,12 @@ from torch import Tensor, nn
 
 from .devices import plain_cpu
 
+_LIBRARIES = ("torch", "diffusers", "transformers", "peft")
+# These attention processors differ in speed and memory alone.
+_PLAIN_ATTENTION = ("AttnProcessor", "AttnProcessor2_0", "XFormersAttnProcessor", "SlicedAttnProcessor")
+# How strongly, and whether, a layer's LoRA adapters apply.
+_ADAPTER_STATE = ("scaling", "active_adapters", "disable_adapters", "merged_adapters")
+
 
 def digest(content: Any) -> str:
     """A short hash of bytes or of anything that JSON can hold."""
@@ -72,18 +78,10 @@ def nearly_equal(old: torch.Tensor, new: torch.Tensor, tolerance: float) -> bool
     return bool((old - new).norm() <= tolerance * old.norm())
 
 
-# An exact fingerprint of a torch module: what it computes, whatever its device, offloading or compilation.
-
-
-_LIBRARIES = ("torch", "diffusers", "transformers", "peft")
-# These attention processors differ in speed and memory alone.
-_PLAIN_ATTENTION = ("AttnProcessor", "AttnProcessor2_0", "XFormersAttnProcessor", "SlicedAttnProcessor")
-# How strongly, and whether, a layer's LoRA adapters apply.
-_ADAPTER_STATE = ("scaling", "active_adapters", "disable_adapters", "merged_adapters")
-
-
 def module_fingerprint(module: nn.Module, own_settings: bool = True) -> dict[str, Any]:
-    """Digests of all the weights, and of the layers with their settings. It reads every weight once.
+    """An exact fingerprint of what a module computes, whatever its device, offloading or compilation.
+
+    It has digests of all the weights, and of the layers with their settings. It reads every weight once.
 
     Args:
         own_settings: Also read the numbers, flags and names kept on layers of the user's own classes.

@@ -1,12 +1,6 @@
-"""`estimate`: a mean to a stated accuracy, from runs at several step counts.
+"""`estimate`: a mean to a stated accuracy, from runs at several step counts (Giles, 2008).
 
-A `ladder` holds the samplers that may run: the user's at halved steps, and perhaps a quicker solver. A *level* is one
-sampler's mean, or the difference between two that run on `shared_noise`. `orders` ask for batches of levels.
-
-`api` is the door and the loop, and `goal` checks what it asks. `survey` opens a run, and `rounds` decides the later
-orders. `measuring` runs one and makes `readings` of it, `evidence` gathers those, and `journal` records the orders.
-
-To weigh the evidence, `variances` guards it against luck, and `pooling` sums it over the coordinates. From that, `bias`
-learns how the bias falls and `prices` what each level costs, and `design` finds the weights and shares out a budget.
-`assessment` gives the value and its errors, of which `conclusion` makes the `answer`.
+`api` is the loop, and `goal` checks what it is asked. The `planner` asks for batches of `levels`, and `batches` runs
+them, a difference on `shared_noise`. `bias` and `weights` turn what they measured into a value with its errors: the
+`answer`.
 """

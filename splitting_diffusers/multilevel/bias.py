@@ -58,7 +58,7 @@ class Contrasts(NamedTuple):
     independent: float
 
 
-def falling(steps: np.ndarray, seen: Contrasts, prior: Prior) -> np.ndarray:
+def bias_covariance(steps: np.ndarray, seen: Contrasts, prior: Prior) -> np.ndarray:
     """The expected b·bᵀ of samplers with these `steps`."""
     models, priors = [], []
     for order, order_prior in prior.orders.items():
@@ -73,7 +73,7 @@ def falling(steps: np.ndarray, seen: Contrasts, prior: Prior) -> np.ndarray:
     return _averaged(np.concatenate(models), np.concatenate(priors), seen)
 
 
-def not_falling(steps: np.ndarray, size: float) -> np.ndarray:
+def stalled_bias_covariance(steps: np.ndarray, size: float) -> np.ndarray:
     """b·bᵀ if each doubling of the steps moves the mean anew, by about the square root of `size`."""
     doublings = np.log2(steps.max() / steps)
     return size * np.minimum.outer(doublings, doublings)

@@ -44,6 +44,8 @@ class EstimateOptions(AccuracyOptions, total=False):
 
 @dataclass(frozen=True)
 class Goal:
+    """The checked options that say when to stop, and for which law."""
+
     tolerance: float | None
     budget: int | None
     relative: bool
@@ -51,8 +53,10 @@ class Goal:
 
     @classmethod
     def of(cls, options: EstimateOptions) -> "Goal":
-        tolerance, budget = options.get("tolerance"), optional_whole_number("budget", options.get("budget"))
-        relative, exact = flag("relative", options.get("relative", False)), flag("exact", options.get("exact", False))
+        tolerance = options.get("tolerance")
+        budget = optional_whole_number("budget", options.get("budget"))
+        relative = flag("relative", options.get("relative", False))
+        exact = flag("exact", options.get("exact", False))
         if tolerance is None and budget is None:
             raise TypeError("Give `tolerance` (how far the answer may be off), `budget` (NFE to spend), or both.")
         if tolerance is not None and (tolerance := real_number("tolerance", tolerance)) <= 0:

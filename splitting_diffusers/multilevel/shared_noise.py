@@ -19,7 +19,6 @@ from torch import Tensor
 from ..basics.devices import to_device
 from ..process.checked import CheckedProcess
 from ..process.protocol import ConditionalProcess, Noise
-from ..process.sde import SDE
 
 _NEGLIGIBLE = 1e-6
 
@@ -40,6 +39,7 @@ class SamplerFailed(FloatingPointError):
 
 @contextmanager
 def blaming(member: int) -> Iterator[None]:
+    """Report NaN or infinity within the block as the failure of the sampler at the place `member`."""
     try:
         yield
     except SamplerFailed:
@@ -68,7 +68,9 @@ class SharedNoise(ConditionalProcess):
     def __init__(self, samplers: Sequence[CheckedProcess]) -> None:
         self._samplers, self._leader = samplers, samplers[0]
         self.shape = (len(samplers), *self._leader.shape)
-        self.dtype, self.device, self.batch_size = self._leader.dtype, self._leader.device, self._leader.batch_size
+        self.dtype = self._leader.dtype
+        self.device = self._leader.device
+        self.batch_size = self._leader.batch_size
         clocks = _clocks(samplers)
         self._lengths = np.diff(clocks[0]).clip(min=1e-300)
         self._pieces = [_pieces(clocks[0], clock) for clock in clocks[1:]]
@@ -95,7 +97,9 @@ class SharedNoise(ConditionalProcess):
         return _State(states, [()] * len(self._pieces), len(conditions))
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
-        recorder, states, increments = _Recorder(noise), list(state.states), list(state.increments)
+        recorder = _Recorder(noise)
+        states = list(state.states)
+        increments = list(state.increments)
 
         def move(member: int, own_step: int, draws: Noise) -> None:
             with blaming(member):
@@ -140,10 +144,10 @@ class SharedNoise(ConditionalProcess):
         return self._leader.condition_fingerprint(condition)
 
     def witness(self) -> dict[str, Tensor]:
-        return {} if self._leader.model is None else self._leader.model.witness()
+        return self._leader.witness()
 
     def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
-        return self._leader.model is None or self._leader.model.reproduces(witness, tolerance)
+        return self._leader.reproduces(witness, tolerance)
 
 
 class _Recorder:
@@ -192,19 +196,21 @@ def _added(increments: _Increments, parts: list[Tensor], share: float, length: f
 
 def _clocks(samplers: Sequence[CheckedProcess]) -> list[np.ndarray]:
     """The times between each sampler's steps. A denoiser's is τ = signal² / noise², in which DDPM is Euler's method."""
-    if all(isinstance(each.process, SDE) for each in samplers):
-        times = [np.array(each.process.times.tolist()) for each in samplers if isinstance(each.process, SDE)]
+    times = [each.times for each in samplers if each.times is not None]
+    if len(times) == len(samplers):
         return [(each - each[0]) / (each[-1] - each[0]) for each in times]
-    levels = [None if each.model is None else each.model.noise_levels for each in samplers]
-    if any(each is None for each in levels):
+    levels = [each.noise_levels for each in samplers if each.noise_levels is not None]
+    if len(levels) < len(samplers):
         return [np.linspace(0, 1, each.num_steps + 1) for each in samplers]
-    starts = [np.array(each, float).clip(min=1e-6) ** -2 for each in levels]
+    starts = [each.clip(min=1e-6) ** -2 for each in levels]
     return [np.append(each, 4 * max(own[-1] for own in starts)) for each in starts]
 
 
 def _pieces(leader: np.ndarray, follower: np.ndarray) -> list[list[_Piece]]:
     """For each of the leader's steps, the follower's that it overlaps, in order. All of those end by its last."""
-    by_step, step, steps = [], 0, len(follower) - 1
+    by_step = []
+    step = 0
+    steps = len(follower) - 1
     for number, (start, end) in enumerate(pairwise(leader)):
         pieces, slack = [], _NEGLIGIBLE * (end - start)
         while step < steps:

@@ -1,1 +1,1 @@
-"""The engine that runs a plan of trees on any process."""
+"""Moving particles through a process: plans, couplings and the engine, and the `Strategy` that directs them."""

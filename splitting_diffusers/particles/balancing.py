@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..basics.devices import to_device, without_autocast
-from .padding import Padding, group_mean
+from .ordering import Padding, group_mean
 
 _DIRECTIONS = 8
 # The draws that are balanced at once. A CPU is quickest within its cache, and a GPU with few kernels.

@@ -5,6 +5,7 @@ and each draw is standard normal whatever the keys are. So every particle follow
 Each group draws from a random stream of its own. With `padding`, a group gets what it would get alone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -16,17 +17,22 @@ from torch import Tensor
 
 from ..basics.devices import to_device
 from .balancing import balance, main_positions
-from .hilbert import MAX_DIMENSION, hilbert_order
-from .padding import Padding, stable_order
-from .spread import spread_normal
+from .ordering import MAX_DIMENSION, Padding, hilbert_order, rank_order
+
+_BITS = 52
+# These pair particles by their values, and take an allocation's `coupled_profile`.
+RANKED = ("sorted", "balanced", "array-rqmc")
+# The float64 with these bits above 52 binary digits u is 1 + u.
+_ONE = np.float64(1).view(np.uint64)
+_DRAWS_AT_ONCE = 2**16
+
 
 Streams = Sequence[np.random.Generator]
 Coupling = Callable[[Tensor, int, Streams, Padding | None], Tensor]
 
-_BITS = 52
-
 
 def independent(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
+    """Every particle gets a draw of its own."""
     return _normal(keys, _sizes(keys, padding), width, streams)
 
 
@@ -37,12 +43,12 @@ def antithetic(keys: Tensor, width: int, streams: Streams, padding: Padding | No
 
 def sorted_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """For each coordinate separately, neighbours in rank get ξ and −ξ, and neighbouring pairs get unlike sizes |ξ|."""
-    return _hand_out(_spread_sizes(keys, width, streams, padding), _rank_order(keys, width, padding))
+    return _hand_out(_spread_sizes(keys, width, streams, padding), rank_order(keys, width, padding))
 
 
 def balanced_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
-    """Sorted pairs, whose signs are then set against each other by where the particles lie as a whole."""
-    order, whole_pairs = _rank_order(keys, width, padding), keys.shape[1] // 2
+    """Sorted pairs, whose signs `balancing` then sets against each other by where the particles lie as a whole."""
+    order, whole_pairs = rank_order(keys, width, padding), keys.shape[1] // 2
     draws = _spread_sizes(keys, width, streams, padding)
     if whole_pairs > 1:
         balance(draws[:, :whole_pairs], order, main_positions(keys, padding), padding)
@@ -87,25 +93,6 @@ COUPLINGS: dict[str, Coupling] = {
 }
 # At the start all particles are alike, so there is nothing to rank.
 START_COUPLINGS = COUPLINGS | {"sorted": stratified, "balanced": stratified}
-# These pair particles by their values, and take an allocation's `coupled_profile`.
-RANKED = ("sorted", "balanced", "array-rqmc")
-
-
-def _rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
-    """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
-    if keys.shape[2] != width:
-        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
-    if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
-        return stable_order(keys, padding)
-    # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
-    bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
-    bits ^= (bits >> 31) & 0x7FFFFFFF
-    packed = bits.transpose(0, 2, 1).astype(np.int64, order="C")
-    packed <<= 32
-    packed |= np.arange(keys.shape[1])
-    packed.sort()
-    packed &= 0xFFFFFFFF
-    return torch.from_numpy(np.ascontiguousarray(packed.transpose(0, 2, 1)))
 
 
 def _hand_out(draws: Tensor, order: Tensor) -> Tensor:
@@ -150,3 +137,47 @@ def _with_opposites(draws: Tensor, count: int) -> Tensor:
 @lru_cache(maxsize=32)
 def _sobol_points(width: int, log2_count: int) -> np.ndarray:
     return (qmc.Sobol(width, scramble=False).random_base2(log2_count) * 2**_BITS).astype(np.int64)
+
+
+def spread_normal(
+    counts: Sequence[int], width: int, streams: Sequence[np.random.Generator], dtype: torch.dtype
+) -> Tensor:
+    """Standard normal draws whose sizes are spread evenly along a sequence.
+
+    Opposite draws cancel in a mean, but add up in a spread. So the size of draw p is stratified as well:
+
+        ξ_p = s_p · √2 · erf⁻¹(v_p ⊕ U).
+
+    Here v is van der Corput's sequence 0, 1/2, 1/4, 3/4, …, and ⊕ is the exclusive or of binary digits. Each coordinate
+    has a uniform U of its own, and the signs s_p are fair and independent. So each ξ_p is standard normal, while an
+    aligned run of 2^k draws has one size in each of 2^k equally likely slices.
+
+    Returns (groups, max(counts), width) on the CPU. Only the first `counts[g]` rows of group g are to be used.
+    """
+    most = max(counts)
+    # A group's first row of random words gives each U, and the others give 64 signs each.
+    words = np.zeros((len(counts), 1 + math.ceil(most / 64), width), "<u8")
+    for stream, own, count in zip(streams, words, counts, strict=True):
+        rows = 1 + math.ceil(count / 64)
+        own[:rows] = stream.bit_generator.random_raw((rows, width))
+    shifts = words[:, :1] >> np.uint64(64 - _BITS) | _ONE
+    sign_bytes = words[:, 1:].reshape(len(counts), -1).view(np.uint8)
+    draws = torch.empty(len(counts), most, width, dtype=dtype, device="cpu")
+    step = max(1, _DRAWS_AT_ONCE // (most * width))
+    for first in range(0, len(counts), step):
+        some = slice(first, first + step)
+        uniform = (shifts[some] ^ _van_der_corput(most)).view(np.float64)
+        uniform -= 1 - 2.0 ** -(_BITS + 1)  # The middle of its cell, which is neither 0 nor 1.
+        signs = np.unpackbits(sign_bytes[some], axis=1, count=most * width).view(np.int8) * np.int8(2) - np.int8(1)
+        uniform *= signs.reshape(uniform.shape)
+        draws[some] = torch.from_numpy(uniform).erfinv_().mul_(math.sqrt(2))
+    return draws
+
+
+@lru_cache(maxsize=64)
+def _van_der_corput(count: int) -> np.ndarray:
+    """(count, 1): the binary digits of 0, 1, 2, …, mirrored at the point."""
+    points = np.zeros(1, np.uint64)
+    while len(points) < count:
+        points = np.concatenate([points, points + np.uint64(2 ** (_BITS - 1) // len(points))])
+    return points[:count, None]

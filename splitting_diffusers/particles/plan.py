@@ -14,7 +14,7 @@ import numpy as np
 MIN_GROUPS = 4
 
 
-class Stage(IntEnum):
+class Phase(IntEnum):
     """The parts of a run, each with random streams of its own. The numbers are stored in files."""
 
     PILOT = 0
@@ -23,9 +23,10 @@ class Stage(IntEnum):
     FOCUS = 3
 
 
-def random_stream(seed: int, stage: Stage, index: int = 0) -> np.random.Generator:
+def random_stream(seed: int, phase: Phase, index: int = 0) -> np.random.Generator:
+    """The generator of group `index` in one phase of a run."""
     # NumPy's generator takes all the bits of a seed. Torch's takes 32 on the CPU, so many groups would collide.
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stage), index)))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(phase), index)))
 
 
 def child_seed(seed: int, *place: int) -> int:
@@ -107,9 +108,9 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Plan(Forest):
-    """The trees of one condition in one stage of a run."""
+    """The trees of one condition in one phase of a run."""
 
-    stage: Stage
+    phase: Phase
     coupling: str
     grouping: Grouping
 
@@ -127,7 +128,9 @@ class Plan(Forest):
 
     def group(self, index: int, condition: int = 0) -> Group:
         """Roots are dealt like cards, so a group is known without listing the others."""
-        hands, packet, dealt, kinds = self.num_groups, self._packet, 0, []
+        hands, packet = self.num_groups, self._packet
+        dealt = 0
+        kinds = []
         for kind in self.kinds:
             packets = -(-kind.roots // packet)
             roots = packet * len(range((index - dealt) % hands, packets, hands))

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,32 +10,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.checks import describe, whole_number
+from ..basics.checks import describe, flag, one_of, warn, whole_number
 from ..basics.fingerprints import digest
-from .protocol import ConditionalProcess, Noise, Process, StepFamily
-from .sde import SDE
+from .protocol import Noise, Process, StepFamily
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
+_DECLARABLE = (
+    "num_conditions",
+    "start_under",
+    "gives_list",
+    "condition_fingerprint",
+    "noise_levels",
+    "times",
+    "is_continuous",
+    "step_family",
+    "preview_is_prediction",
+    "identity",
+    "witness",
+    "reproduces",
+)
+_PAIRS = (("num_conditions", "start_under"), ("witness", "reproduces"))
 
 
 class CheckedProcess:
-    """
+    """What the core knows of a `Process`, which describes the members.
+
     Attributes:
         remaining: `remaining[s]` is what a particle made at step s costs until the end.
         splittable: The steps before which a split makes clones that part.
-        model: The process, if it is one of the package's own models.
     """
 
     def __init__(self, process: Process[Any]) -> None:
-        if missing := [name for name in _REQUIRED if not hasattr(process, name)]:
-            raise TypeError(
-                f"{type(process).__name__} is not a Process: it lacks {', '.join(missing)}. "
-                "Wrap a drift and a diffusion, or a torchsde object, in `SDE`."
-            )
         self.process = process
-        self.model: ConditionalProcess | None = process if isinstance(process, ConditionalProcess) else None
-        self.num_conditions = 1 if self.model is None else self.model.num_conditions
-        self.gives_list = self.model is not None and self.model.gives_list
+        self._declared = _declared_members(process)
+        has_conditions = "num_conditions" in self._declared
+        self.num_conditions = whole_number("num_conditions", self._declared.get("num_conditions", 1))
+        self.gives_list = flag("gives_list", self._declared.get("gives_list", has_conditions))
+        if self.num_conditions > 1 and not self.gives_list:
+            raise ValueError(f"`gives_list` cannot be False for {self.num_conditions} conditions.")
+        self.preview_is_prediction = flag("preview_is_prediction", self._declared.get("preview_is_prediction", False))
         self.shape = tuple(whole_number("shape", size) for size in process.shape)
         self.dimension = math.prod(self.shape)
         self.costs = np.array([whole_number("costs", c, least=0) for c in np.asarray(process.costs).tolist()], int)
@@ -53,6 +67,12 @@ class CheckedProcess:
         self.batch_size = whole_number("batch_size", getattr(process, "batch_size", usual_batch))
         self.dtype: torch.dtype = getattr(process, "dtype", torch.float32)
         self.device = torch.device(getattr(process, "device", "cpu"))
+        self.noise_levels = self._numbers("noise_levels", self.num_steps)
+        if self.noise_levels is not None and (self.noise_levels < 0).any():
+            raise ValueError("`noise_levels` must not be negative.")
+        self.times = self._numbers("times", self.num_steps + 1)
+        if self.times is not None and not (np.diff(self.times) > 0).all():
+            raise ValueError("`times` must increase.")
 
     def next_splittable(self, steps: np.ndarray) -> np.ndarray:
         """Each step moved on to the first one at which clones would part, or to the end if there is none."""
@@ -63,9 +83,13 @@ class CheckedProcess:
 
     def start(self, conditions: np.ndarray, noise: Noise) -> Any:
         """The start state of one particle for each entry of `conditions`."""
-        if self.model is None:
-            return self.process.start(len(conditions), noise)
-        return self.model.start_under(torch.from_numpy(conditions), noise)
+        if "start_under" in self._declared:
+            return self._declared["start_under"](torch.from_numpy(conditions), noise)
+        return self.process.start(len(conditions), noise)
+
+    def preview(self, state: Any, count: int) -> Tensor:
+        name = "preview" if hasattr(self.process, "preview") else "finish"
+        return self._shaped(name, getattr(self.process, name)(state), count)
 
     def finish(self, state: Any, count: int) -> Tensor:
         values = self._shaped("finish", self.process.finish(state), count)
@@ -73,20 +97,18 @@ class CheckedProcess:
             raise FloatingPointError(f"The samples hold NaN or infinity after the last step, {self.num_steps - 1}.")
         return values
 
-    def preview(self, state: Any, count: int) -> Tensor:
-        name = "preview" if hasattr(self.process, "preview") else "finish"
-        return self._shaped(name, getattr(self.process, name)(state), count)
-
     def step_family(self) -> StepFamily | None:
-        if self.model is not None:
-            return self.model.step_family()
-        make = getattr(self.process, "with_num_steps", None)
-        return make and StepFamily(self.num_steps, make, is_continuous=isinstance(self.process, SDE))
+        """The same sampler at other step counts, if it has any."""
+        if (family := self._call("step_family")) is not None:
+            return StepFamily(*family)
+        if (make := getattr(self.process, "with_num_steps", None)) is None:
+            return None
+        is_continuous = flag("is_continuous", self._declared.get("is_continuous", False))
+        return StepFamily(self.num_steps, make, is_continuous=is_continuous)
 
     def identity(self) -> dict[str, Any]:
         """What an allocation records of the process that it was fitted for."""
-        own = {"process": type(self.process).__name__} if self.model is None else self.model.identity()
-        return {"shape": list(self.shape), **own}
+        return {"shape": list(self.shape), **self._call("identity", default={"process": type(self.process).__name__})}
 
     @cached_property
     def fingerprint(self) -> dict[str, Any]:
@@ -96,9 +118,58 @@ class CheckedProcess:
         return {"shape": list(self.shape), "dtype": str(self.dtype), "steps": steps, **json.loads(json.dumps(own))}
 
     def condition_fingerprint(self, condition: int) -> dict[str, Any]:
-        return {} if self.model is None else json.loads(json.dumps(self.model.condition_fingerprint(condition)))
+        return json.loads(json.dumps(self._call("condition_fingerprint", condition, default={})))
+
+    def witness(self) -> dict[str, Tensor]:
+        return self._call("witness", default={})
+
+    def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
+        return self._call("reproduces", witness, tolerance, default=True)
+
+    def _call(self, name: str, *arguments: Any, default: Any = None) -> Any:
+        return self._declared[name](*arguments) if name in self._declared else default
+
+    def _numbers(self, name: str, count: int) -> np.ndarray | None:
+        if (values := self._declared.get(name)) is None:
+            return None
+        try:
+            numbers = np.array(values.tolist() if hasattr(values, "tolist") else values, float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be a list of numbers, got {describe(values)}.") from error
+        if numbers.shape != (count,):
+            raise ValueError(
+                f"`{name}` must hold {count} numbers for {self.num_steps} steps, got shape {numbers.shape}."
+            )
+        if np.isnan(numbers).any():
+            raise ValueError(f"`{name}` holds NaN.")
+        return numbers
 
     def _shaped(self, name: str, values: Any, count: int) -> Tensor:
         if not isinstance(values, Tensor) or values.shape != (count, *self.shape):
             raise ValueError(f"`{name}` must return a tensor of shape {(count, *self.shape)}, got {describe(values)}.")
         return values
+
+
+def _declared_members(process: Any) -> dict[str, Any]:
+    """The members that `process` lists in `declared_members`, once it is known to have those and the required ones."""
+    names = getattr(process, "declared_members", ())
+    if not isinstance(names, list | tuple | set | frozenset):
+        raise TypeError(f"`declared_members` must be a tuple of names, got {names!r}.")
+    for name in names:
+        one_of("declared_members", name, _DECLARABLE)
+    for first, second in _PAIRS:
+        if (first in names) != (second in names):
+            raise ValueError(f"`declared_members` must list both `{first}` and `{second}`, or neither.")
+    kind = type(process).__name__
+    if "start_under" not in names and hasattr(process, "start_under") and hasattr(process, "num_conditions"):
+        warn(f"{kind} runs without conditions, as `declared_members` does not list `num_conditions` and `start_under`.")
+    required = [name for name in _REQUIRED if name != "start" or "start_under" not in names]
+    if missing := [name for name in required if not hasattr(process, name)]:
+        raise TypeError(
+            f"{kind} is not a Process: it lacks {', '.join(missing)}. "
+            "Wrap a drift and a diffusion, or a torchsde object, in `SDE`."
+        )
+    try:
+        return {name: getattr(process, name) for name in names}
+    except AttributeError as error:
+        raise TypeError(f"{kind} lacks a member that its `declared_members` lists: {error}.") from error

@@ -1,4 +1,4 @@
-"""The interface between a sampler and the tree engine."""
+"""The process: what is simulated. The runner and the strategies know a sampler by this interface alone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -30,8 +30,29 @@ class Process(Protocol[State]):
     - `random_steps`: for each step, whether it uses noise. Splits wait for a step that does. Default: all.
     - `batch_size`: how many particles make a step efficient. Groups advance together to reach it.
     - `dtype`, `device`: those of the finished samples. Default: float32 on the CPU.
-    - `with_num_steps(count) -> Process`: the same sampler with fewer steps, for `estimate`.
+    - `with_num_steps(count) -> Process`: the same sampler with other steps, for `estimate`.
     - `fingerprint() -> dict`: JSON values that identify the sampler, to refuse a resume with another one.
+
+    So are the following. Their names might mean something else in your class, so each is read only if it is listed in
+    the attribute `declared_members`, as in `declared_members = ("num_conditions", "start_under")`.
+
+    - `num_conditions`: how many distributions it has, such as one for each prompt or history. They share a batch, and
+      `fork` carries each particle's condition along.
+    - `start_under(conditions, noise) -> State`: in the place of `start`, one particle for each entry of `conditions`,
+      which is int64 on the CPU. It goes with `num_conditions`.
+    - `gives_list`: whether a run returns a list, with the samples of each condition. Default: if it has conditions.
+    - `condition_fingerprint(condition) -> dict`: what `fingerprint` leaves out because it differs between conditions.
+    - `noise_levels`: for each step, the ratio of noise to signal in the sample that enters it. They tell a small run
+      where to split, and `estimate` which steps of two step counts belong together.
+    - `times`: the increasing times between the steps, one more than those. For `estimate`, in the place of the above.
+    - `is_continuous`: whether `estimate` aims at the limit of ever more steps, not at the steps that were set.
+    - `step_family() -> StepFamily`: in the place of `with_num_steps`, if the count that a user sets is not that of
+      `costs`, or a solver of second order is known. A tuple of the same fields will do.
+    - `preview_is_prediction`: whether `preview` already predicts the end, so that `focus` need not regress on its
+      coordinates.
+    - `identity() -> dict`: what a fitted allocation records of the process. Default: the name of its class.
+    - `witness() -> dict` and `reproduces(witness, tolerance) -> bool`: a few of a network's inputs so far with its
+      outputs, as tensors, and whether it still gives those. They recognise a network that has no fingerprint.
     """
 
     @property
@@ -55,14 +76,12 @@ class Process(Protocol[State]):
         """The samples, of shape (particles, *shape)."""
 
 
-# One sampler at any number of steps.
-
-
 AtSteps = Callable[[int], Process[Any]]
 
 
 class StepFamily(NamedTuple):
-    """
+    """One sampler at any number of steps.
+
     Attributes:
         steps: The count that the user set.
         own: Makes the user's sampler with another count. It raises ValueError for one that it cannot take.
@@ -76,15 +95,22 @@ class StepFamily(NamedTuple):
     is_continuous: bool = False
 
 
-# The base class of the package's own model processes, which serve many conditions at once.
-
-
 class ConditionalProcess(ABC):
-    """A `Process` with one distribution for each *condition*: a prompt, a label, a history.
+    """A base for models with conditions. It only declares their optional members, and gives some a default."""
 
-    The particles of many conditions share a batch, and `fork` carries each one's condition along. This is a base
-    class and not a part of the protocol, so that no attribute of a user's process is mistaken for one of these.
-    """
+    declared_members: Sequence[str] = (
+        "num_conditions",
+        "start_under",
+        "gives_list",
+        "condition_fingerprint",
+        "noise_levels",
+        "step_family",
+        "preview_is_prediction",
+        "identity",
+        "witness",
+        "reproduces",
+    )
+    preview_is_prediction = True
 
     @property
     @abstractmethod

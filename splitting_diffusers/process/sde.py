@@ -51,6 +51,9 @@ class SDE:
         names: As in torchsde: other names for an object's methods, such as {"drift": "prior"}.
     """
 
+    declared_members: Sequence[str] = ("times", "is_continuous")
+    is_continuous = True
+
     def __init__(
         self,
         drift: Any,

@@ -1,1 +1,1 @@
-"""Rare events: particles split and merge by how likely they are to reach a tail."""
+"""The strategy for rare events. `ensemble` tells it whole: particles split and merge towards a tail."""

@@ -1,6 +1,7 @@
-"""`fit`, `sample` and `stream`, for any process."""
+"""`fit`, `sample` and `stream`, for any process. Each picks a strategy, and hands it to the runner."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Unpack, overload
 
 from tqdm.auto import tqdm
@@ -8,12 +9,13 @@ from tqdm.auto import tqdm
 from ..basics.keywords import lists_options, refuse_unknown
 from ..process.checked import CheckedProcess
 from ..process.protocol import ConditionalProcess, Process
+from ..rare.ensemble import choose_ensemble
 from ..samples.weighted import WeightedSamples
 from ..splitting.allocation import Allocation
-from .fitting import fit_allocation
-from .focused import start_run
-from .options import FitOptions, Request, SampleOptions
-from .progress import MakeBar
+from ..splitting.trees import choose_trees, pilot_alone
+from .options import FitOptions, Request, SampleOptions, check_generators
+from .runner import Run
+from .workers import MakeBar, nfe_bar
 
 
 @lists_options
@@ -52,6 +54,30 @@ def stream(
     launch yields its own share.
     """
     return start_run(CheckedProcess(process), Request.of(budget, options), keep=False).stream(_bar(options))
+
+
+def start_run(checked: CheckedProcess, request: Request, keep: bool) -> Run:
+    """The run for a call, before any work. `keep` says whether all its samples will be held in memory at once."""
+    if request.focus is None:
+        return Run(checked, request, choose_trees(checked, request), keep)
+    return Run(checked, request, choose_ensemble(checked, request, request.focus), keep)
+
+
+def fit_allocation(checked: CheckedProcess, request: Request, make_bar: MakeBar | None) -> Allocation:
+    """One allocation for all the conditions of the process."""
+    if request.pilot_budget is None:
+        raise TypeError("`pilot_budget` is required: the NFE to spend on the pilot.")
+    if not checked.can_split:
+        check_generators(request.generator)
+        flat = Allocation.from_variance([[0.0]], split_steps=(), num_steps=checked.num_steps)
+        return replace(flat, fitted_for=checked.identity())
+    trees = pilot_alone(checked, request, request.pilot_budget)
+    run = Run(checked, request, trees, keep=False)
+    with nfe_bar(make_bar, request.pilot_budget, run.workers) as spend:
+        for _ in run.groups(spend):
+            pass
+    assert trees.allocation is not None
+    return trees.allocation
 
 
 def _bar(options: FitOptions) -> MakeBar | None:

@@ -1,4 +1,4 @@
-"""Sizing groups to bound the working memory, and refusing results that cannot fit."""
+"""Refusing a result that cannot fit in memory."""
 
 from pathlib import Path
 
@@ -7,12 +7,8 @@ import psutil
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def default_group_size(dimension: int) -> int:
-    """Leaves per group: about a million numbers' worth."""
-    return min(max(2**20 // dimension, 64), 2**16)
-
-
 def check_result_fits(leaves: int, bytes_per_leaf: int) -> None:
+    """Raise MemoryError if so many samples could not be held and joined."""
     # Each leaf also has a weight and a group number, and joining the groups copies everything once.
     needed = 2 * leaves * (bytes_per_leaf + 16)
     if needed > 2**26 and needed > (available := _available_bytes()):

@@ -15,8 +15,9 @@ from ..basics.keywords import refuse_unknown
 from ..particles.couplings import COUPLINGS
 from ..rare.tail import Tail
 from ..splitting.allocation import Allocation
-from ..splitting.full import Objective, PilotSettings
-from ..splitting.splits import Splits
+from ..splitting.pilots import Objective, PilotSettings
+from ..splitting.planning import SplitPositions
+from ..splitting.trees import TreeOptions
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
 CouplingName = Literal["auto", "independent", "antithetic", "sorted", "balanced", "array-rqmc"]
@@ -34,7 +35,7 @@ class PilotOptions(TypedDict, total=False):
     """
 
     objective: Objective
-    splits: Splits
+    splits: SplitPositions
     num_queries: int
     features: Features | None
     distributed: bool
@@ -44,7 +45,7 @@ class RunOptions(PilotOptions, total=False):
     """
     Args:
         allocation: Where to split. Without one, the call decides, and pays for any pilot from its budget.
-        focus: A `Tail` on which to spend most of the budget, for the odds and the samples of a rare event.
+        focus: A `Tail` on which to spend most of the budget, for the probability and the samples of a rare event.
         coupling: How the particles of a group share their noise.
         split: False runs whole paths only; the coupling "auto" then means independent noise.
         pilot_budget: Spend this much of the budget on a pilot. Its samples are kept.
@@ -83,39 +84,23 @@ class SampleOptions(RunOptions, FitOptions, total=False):
     batch_size: int | None
 
 
-# What a call asks for: its options, checked, with their defaults filled in.
-
-
 @dataclass(frozen=True)
-class Request:
-    """
-    Attributes:
-        pilot: None unless the call said something about a pilot.
-        max_batch_size: The most rows for one call of a user's function.
-    """
+class Request(TreeOptions):
+    """What a call asks for: its options, checked, with their defaults filled in."""
 
-    budget: int | None
-    batch_size: int | None
     generator: Generators
-    allocation: Allocation | None
     focus: Tail | None
-    coupling: str
-    split: bool
-    pilot_budget: int | None
-    pilot: PilotSettings | None
-    features: Features | None
-    num_groups: int | None
-    group_size: int | None
     output_dir: Path | None
     distributed: bool
-    max_batch_size: int | None
 
     @classmethod
     def of(cls, budget: int | None, options: SampleOptions, max_batch_size: int | None = None) -> "Request":
         refuse_unknown(options, SampleOptions.__annotations__)
         if budget is not None and options.get("batch_size") is not None:
             raise ValueError("Give `budget` (NFE to spend) or `batch_size` (samples to make), not both.")
-        allocation, features, folder = options.get("allocation"), options.get("features"), options.get("output_dir")
+        allocation = options.get("allocation")
+        features = options.get("features")
+        folder = options.get("output_dir")
         if not isinstance(allocation, Allocation | None):
             raise TypeError(
                 f"`allocation` must be an Allocation, got {allocation!r}. Allocation.from_pretrained loads one."
@@ -159,9 +144,6 @@ def _pilot_settings(options: SampleOptions) -> PilotSettings | None:
         options.get("splits", usual.splits),
         options.get("num_queries", usual.num_queries),
     )
-
-
-# From a user's generators to the one seed of a run.
 
 
 def check_generators(generator: Generators, batch_size: int | None = None) -> None:

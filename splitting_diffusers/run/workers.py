@@ -1,15 +1,14 @@
-"""The processes that share a run under `accelerate launch` or torchrun."""
+"""The processes that share a run under `accelerate launch` or torchrun, and their one progress bar, counted in NFE."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import torch
-
-from ..basics.fingerprints import differences
 
 T = TypeVar("T")
 
@@ -60,9 +59,9 @@ class Workers:
             )
         return cls(state.process_index, state.num_processes, state.is_local_main_process)
 
-    def share(self, total: int) -> range:
-        """This process's share of `total` numbered tasks."""
-        return range(self.rank, total, self.count)
+    def owns(self, number: int) -> bool:
+        """Whether the task with this number falls to this process."""
+        return number % self.count == self.rank
 
     def gather(self, items: list[T]) -> list[T]:
         """Everyone's items, for everyone."""
@@ -91,19 +90,6 @@ class Workers:
         """Run `compute` on one process of each machine but the first. Everyone gets any error."""
         self._run_where(self.rank > 0 and self.leads_machine, compute)
 
-    def check_agreement(self, settings: Callable[[], Mapping[str, Any]]) -> None:
-        """Processes that were given other prompts, models or budgets would pool different distributions."""
-        if self.count == 1:
-            return
-        first, *others = self._run_where(True, settings)
-        for rank, own in enumerate(others, 1):
-            # The tolerance allows for the rounding of different devices.
-            if changed := differences(first, own, tolerance=1e-2):
-                raise ValueError(
-                    f"Processes 0 and {rank} share this call, but with other settings ({', '.join(changed)}). "
-                    "Make the same call on every process, or pass distributed=False to let each work alone."
-                )
-
     def _run_where(self, chosen: bool, compute: Callable[[], T]) -> list[T]:
         return self.together(lambda: [compute()] if chosen else [])
 
@@ -114,3 +100,59 @@ class Workers:
             vars(error)[_SHARED] = True
             raise error
         return [item for items in gathered for item in items]
+
+
+Spend = Callable[[int], None]
+# Makes a tqdm bar, given `total`.
+MakeBar = Callable[..., Any]
+
+
+@contextmanager
+def nfe_bar(make_bar: MakeBar | None, total: int, workers: Workers) -> Iterator[Spend]:
+    """Yields the function to call with each cost. The first process draws the bar, from its own share."""
+    if make_bar is None or workers.rank:
+        yield lambda cost: None
+        return
+    with make_bar(total=total) as bar:
+        bar.unit = "NFE"
+        done = 0
+
+        def spend(cost: int) -> None:
+            nonlocal done
+            step = min(cost * workers.count, total - done)
+            done += step
+            bar.update(step)
+
+        yield spend
+        # What is left of the budget bought nothing, so the run is complete.
+        bar.total = done
+
+
+class GrowingBar:
+    """For a run whose cost is projected as it goes. `spent` is this process's share."""
+
+    def __init__(self, bar: Any, workers: Workers) -> None:
+        self._bar, self._workers = bar, workers
+        self.spent = 0
+
+    def expect(self, total: float) -> None:
+        if self._bar is not None:
+            self._bar.total = round(total)
+
+    def spend(self, cost: int) -> None:
+        self.spent += cost
+        if self._bar is not None:
+            self.expect(max(self._bar.total or 0, self.spent * self._workers.count))
+            self._bar.update(cost * self._workers.count)
+
+
+@contextmanager
+def growing_bar(make_bar: MakeBar, workers: Workers) -> Iterator[GrowingBar]:
+    """The first process draws the bar, from its own share."""
+    if workers.rank:
+        yield GrowingBar(None, workers)
+        return
+    with make_bar(total=1) as bar:
+        bar.unit = "NFE"
+        yield (growing := GrowingBar(bar, workers))
+        growing.expect(growing.spent * workers.count)

@@ -1,1 +1,1 @@
-"""From a variance table to split factors, and from those and a budget to trees."""
+"""The strategy of trees. `trees` tells it whole: a pilot gives an allocation, and that and a budget give a plan."""

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..basics.checks import real_number, whole_number
-from . import hub, storage, summary, validation
-from .coupled import coupled_profile
-from .minimax import LEAST_GAIN, error_reduction, geometric_profile, minimax_profile
+from . import hub, storage
+from .profiles import LEAST_GAIN, coupled_profile, error_reduction, geometric_profile, minimax_profile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -39,17 +38,17 @@ class Allocation:
     fitted_for: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, value in validation.checked_fields(**self._fields()).items():
+        for name, value in storage.checked_fields(**self._fields()).items():
             object.__setattr__(self, name, value)
 
     @classmethod
     def uniform(cls, c: float, num_splits: int) -> "Allocation":
         """The paper's Uniform-c: `num_splits` evenly spaced splits, each by the factor `c`. It needs no pilot."""
-        num_splits = whole_number("num_splits", num_splits, least=0, most=validation.MAX_SEGMENTS - 1)
+        num_splits = whole_number("num_splits", num_splits, least=0, most=storage.MAX_SEGMENTS - 1)
         if real_number("c", c) < 1:
             raise ValueError(f"`c` must be at least 1, got {c}.")
-        if num_splits * np.log(c) > np.log(validation.MAX_GROWTH):
-            raise ValueError(f"`c` = {c} over {num_splits} splits is past {validation.MAX_GROWTH:,} leaves per root.")
+        if num_splits * np.log(c) > np.log(storage.MAX_GROWTH):
+            raise ValueError(f"`c` = {c} over {num_splits} splits is past {storage.MAX_GROWTH:,} leaves per root.")
         return cls(
             num_steps=num_splits + 1,
             split_steps=tuple(range(1, num_splits + 1)),
@@ -121,7 +120,7 @@ class Allocation:
         return hub.push(
             repo_id,
             self.save_pretrained,
-            summary.model_card(repr(self), self.settings, self.fitted_for, repo_id, base_model),
+            hub.model_card(repr(self), self.settings, self.fitted_for, repo_id, base_model),
             commit_message=commit_message or "Upload allocation",
             private=private,
             token=token,
@@ -130,9 +129,23 @@ class Allocation:
         )
 
     def __repr__(self) -> str:
-        return summary.as_text(
-            self.num_steps, self.split_steps, self.profile, self.coupled_profile, self.predicted_gain
-        )
+        lines = [f"Allocation over {self.num_steps} steps"]
+        if self.predicted_gain is None:
+            lines.append("  predicted gain: unknown without a pilot")
+        else:
+            gain = f"{self.predicted_gain:.1%}"
+            lines.append(f"  predicted gain: {gain} less error from splitting alone, pilot not charged")
+        coupled_factors = np.divide(self.coupled_profile[1:], self.coupled_profile[:-1])
+        rows = [
+            f"  {step:>6}  {plain:>17.3f}  {coupled:>13.3f}"
+            for step, plain, coupled in zip(self.split_steps, self.split_factors, coupled_factors, strict=True)
+            if max(plain, coupled) > 1.0005
+        ]
+        if not rows:
+            return "\n".join([*lines, "  split factors: all 1, so no splitting"])
+        header = ["  split factors:", "    step  independent noise  coupled noise"]
+        leaves = f"  leaves  {self.profile[-1]:>17.1f}  {self.coupled_profile[-1]:>13.1f}"
+        return "\n".join([*lines, *header, *rows, leaves])
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Allocation):

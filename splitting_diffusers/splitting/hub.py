@@ -1,6 +1,8 @@
-"""Finding allocations in folders and on the Hugging Face Hub, and putting them there."""
+"""Finding allocations in folders and on the Hugging Face Hub, and putting them there with a model card."""
 
+import json
 import os
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,10 +15,10 @@ from huggingface_hub.utils import validate_repo_id
 from ..basics import files
 from ..basics.checks import suggestion, warn
 from . import storage
-from .summary import CARD_TAG
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "force_download", "local_files_only")
 _MODEL_INDEX = "model_index.json"
+CARD_TAG = "splitting-diffusers-allocation"
 
 
 def locate(name_or_path: str | os.PathLike[str], **options: Any) -> Path | None:
@@ -69,10 +71,12 @@ def _locate(name_or_path: str | os.PathLike[str], options: dict[str, Any], retry
 
 
 def is_offline(options: dict[str, Any]) -> bool:
+    """Whether the call or the environment forbids asking the Hub."""
     return bool(options.get("local_files_only") or hf.constants.HF_HUB_OFFLINE)
 
 
 def is_repo_id(name: str) -> bool:
+    """Whether `name` has the form of a Hub repository's id."""
     try:
         validate_repo_id(name)
     except HFValidationError:
@@ -126,6 +130,7 @@ def _ask_hub(repo_id: str, filename: str, max_bytes: int, options: dict[str, Any
 def push(
     repo_id: str, save: Callable[[str], None], card: str, *, private: bool | None, token: str | None, **commit: Any
 ) -> str:
+    """Upload what `save` writes to a folder, in one commit. Returns its URL."""
     api = hf.HfApi(token=token)
     repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
     with tempfile.TemporaryDirectory() as folder:
@@ -144,3 +149,36 @@ def _card_is_ours(api: hf.HfApi, repo_id: str, revision: str | None) -> bool:
     except EntryNotFoundError:
         return True
     return CARD_TAG.encode() in Path(card).read_bytes()
+
+
+def model_card(
+    text: str, settings: Mapping[str, Any], fitted_for: Mapping[str, Any], repo_id: str, base_model: str | None
+) -> str:
+    """Markdown in which everything that a user wrote stays inside a code block or a quoted YAML string."""
+    base_model = base_model or fitted_for.get("model_id")
+    metadata = ["library_name: diffusers", f"tags: [{CARD_TAG}]"]
+    if base_model:
+        metadata.append(f"base_model: {json.dumps(str(base_model))}")
+    usage = (
+        "from splitting_diffusers import SplittingPipeline\n\n"
+        f"pipe = SplittingPipeline.from_pretrained({base_model or 'the-model'!r}, allocation={repo_id!r})\n"
+        "samples = pipe(budget=50_000).samples"
+    )
+    details = json.dumps({"settings": settings, "fitted_for": fitted_for}, indent=2)
+    sections = [
+        "\n".join(["---", *metadata, "---"]),
+        "# A splitting-diffusers allocation",
+        "It says where to branch a sampler's paths so that a compute budget gives more accurate estimates. "
+        "It holds no model weights and does not change what the model draws.",
+        _code_block(usage, "python"),
+        "## Split factors and predicted gain",
+        _code_block(text, "text"),
+        "## Settings",
+        _code_block(details, "json"),
+    ]
+    return "\n\n".join(sections) + "\n"
+
+
+def _code_block(text: str, language: str) -> str:
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    return f"{fence}{language}\n{text}\n{fence}"

@@ -66,5 +66,5 @@ def setting(request):
 @pytest.fixture(autouse=True)
 def _short_training(monkeypatch):
     """These tests ask where the pilot's network runs, not how well it learns."""
-    monkeypatch.setattr("splitting_diffusers.splitting.mlp._STEPS", 3)
+    monkeypatch.setattr("splitting_diffusers.splitting.regression._TRAINING_STEPS", 3)
     monkeypatch.setattr("splitting_diffusers.splitting.regression._TRAINING_ROWS", 512)

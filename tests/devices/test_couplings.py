@@ -7,7 +7,7 @@ from splitting_diffusers.basics.devices import to_device
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 from splitting_diffusers.particles import couplings
 from splitting_diffusers.particles.couplings import COUPLINGS
-from splitting_diffusers.particles.wave_noise import WaveNoise
+from splitting_diffusers.particles.engine import WaveNoise
 
 from ..chains import seed
 from .emulator import GPU, counting, shapes_only

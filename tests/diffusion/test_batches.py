@@ -1,23 +1,20 @@
 """How rows reach the network: full batches, few scheduler steps, and no waiting for the device."""
 
-from types import SimpleNamespace
-
 import pytest
 import torch
 from diffusers import DDPMScheduler
 from hypothesis import given
 from hypothesis import strategies as st
 
-from splitting_diffusers import Allocation, sample
+from splitting_diffusers import Allocation
 from splitting_diffusers.basics.devices import Batches
 from splitting_diffusers.diffusion.pipelines.unet_route import make_process
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.particles.engine import grow, waves
-from splitting_diffusers.particles.plan import Group, Grouping, LikeTrees, Plan, Stage, Tree
+from splitting_diffusers.particles.plan import Group, Grouping, LikeTrees, Phase, Plan, Tree
 from splitting_diffusers.process.checked import CheckedProcess
-from splitting_diffusers.run import allocator
 
-from ..chains import Walk, seed
+from ..chains import seed
 from ..tiny import batch_sizes, tiny_pipe
 
 TREES = {"budget": 300, "num_inference_steps": 6, "allocation": Allocation.uniform(1.5, 2)}
@@ -66,7 +63,7 @@ def test_the_step_loop_never_reads_from_the_device(coupling):
     """Tensors on the meta device hold no values, so any read of one raises."""
     pipe = tiny_pipe(in_channels=1, sample_size=2).to("meta")
     checked = CheckedProcess(make_process(pipe, 3, "pt", False))
-    plan = Plan((LikeTrees(Tree((1,)), 8, 1.0),), Stage.TREES, coupling, Grouping(1, 64))
+    plan = Plan((LikeTrees(Tree((1,)), 8, 1.0),), Phase.TREES, coupling, Grouping(1, 64))
     state = grow(checked, plan, [plan.group(0)], 0, lambda cost: None)
     assert (state.sample.shape, state.sample.device.type) == ((16, 1, 2, 2), "meta")
     with pytest.raises(RuntimeError, match="meta"):
@@ -87,16 +84,3 @@ def test_out_of_memory_halves_the_batch_and_goes_on(pipe):
         out = pipe(generator=seed(0), **options)
     assert torch.allclose(out.images, expected.images, atol=1e-3)
     assert sum(rows) == out.nfe
-
-
-@pytest.mark.parametrize("configured", [False, True])
-def test_the_allocator_is_put_back_after_an_error_and_left_alone_if_configured(monkeypatch, configured):
-    settings, seen, walk = {}, {}, Walk()
-    monkeypatch.setattr(allocator, "platform", SimpleNamespace(libc_ver=lambda: ("glibc", "2.36")))
-    monkeypatch.setattr(allocator, "os", SimpleNamespace(environ={"MALLOC_TOP_PAD_": "1"} if configured else {}))
-    library = SimpleNamespace(mallopt=settings.__setitem__)
-    monkeypatch.setattr(allocator, "ctypes", SimpleNamespace(CDLL=lambda name: library))
-    walk.finish = lambda state: seen.update(settings) or 1 / 0
-    with pytest.raises(ZeroDivisionError):
-        sample(walk, 80, split=False)
-    assert (seen.get(-1), settings.get(-1)) == ((None, None) if configured else (2**30, 2**26))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from splitting_diffusers.multilevel.bias import ANY_SAMPLER, EULER, Contrasts, falling
+from splitting_diffusers.multilevel.bias import ANY_SAMPLER, EULER, Contrasts, bias_covariance
 
 STEPS = np.array([4.0, 8, 16, 32, 64])
 
@@ -12,7 +12,7 @@ def learned_over_true(bias, noise, prior):
     """The squared bias at 16 steps, from the differences that many coordinates would show on average."""
     rows, noise = np.diff(np.eye(len(STEPS)), axis=0), np.diag(noise)
     seen = Contrasts(rows, np.outer(rows @ bias, rows @ bias) + noise, noise, independent=12)
-    expected = falling(STEPS, seen, prior)
+    expected = bias_covariance(STEPS, seen, prior)
     weights = np.linalg.solve(rows @ expected @ rows.T + noise, rows @ expected[2])
     return (weights @ seen.scatter @ weights + expected[2, 2] - weights @ rows @ expected[2]) / bias[2] ** 2
 

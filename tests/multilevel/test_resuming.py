@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from splitting_diffusers import SDE, estimate, sample
-from splitting_diffusers.multilevel import rounds
+from splitting_diffusers.multilevel import planner
 
 from ..chains import Walk, ou, seed
 from .test_estimate import SECOND_MOMENT, holds, square
@@ -48,7 +48,7 @@ def test_an_interrupted_run_resumes_to_the_same_answer(share, steps, tmp_path):
 
 def test_other_rules_keep_the_recorded_orders(steps, tmp_path, monkeypatch):
     first = estimate(ou(), square, generator=seed(0), output_dir=tmp_path, budget=20_000)
-    monkeypatch.setattr(rounds, "_PROBING_BUDGET", 0.3)
+    monkeypatch.setattr(planner, "_PROBING_BUDGET", 0.3)
     steps.clear()
     assert float(estimate(ou(), square, output_dir=tmp_path, budget=20_000)) == pytest.approx(float(first))
     assert sum(steps) < 500

@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, sample, stream
-from splitting_diffusers.particles import balancing, couplings, spread
-from splitting_diffusers.particles.hilbert import curve_positions
+from splitting_diffusers.particles import balancing, couplings
+from splitting_diffusers.particles.engine import WaveNoise
+from splitting_diffusers.particles.ordering import curve_positions
 from splitting_diffusers.particles.plan import Tree
-from splitting_diffusers.particles.wave_noise import WaveNoise
 
 from ..chains import ou, ou_deviation, seed
 
@@ -106,7 +106,7 @@ def test_sorted_neighbours_get_opposite_noise_in_each_coordinate():
 
 
 def test_spread_draws_are_standard_normal_with_one_size_in_each_slice():
-    draws = spread.spread_normal([70] * 3000, 2, np.random.default_rng(0).spawn(3000), torch.float64)
+    draws = couplings.spread_normal([70] * 3000, 2, np.random.default_rng(0).spawn(3000), torch.float64)
     for each in (draws.flatten(1), draws.sum(2) / 2**0.5):
         assert stats.kstest(each, "norm", axis=0).pvalue.min() > 1e-5
     signs = draws.sign().flatten(1)
@@ -135,7 +135,7 @@ def test_spread_sizes_beat_plain_pairs_on_the_spread_and_the_cdf(coupling, monke
 
 def test_the_quick_ranking_equals_a_stable_sort():
     keys = (3 * torch.randn(3, 200, 5, generator=seed(0))).round() * torch.tensor([1e-40, 1e-3, 1, -1, 1e30])
-    assert torch.equal(couplings._rank_order(keys, 5), keys.argsort(dim=1, stable=True))
+    assert torch.equal(couplings.rank_order(keys, 5), keys.argsort(dim=1, stable=True))
 
 
 def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():

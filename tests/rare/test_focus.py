@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from splitting_diffusers import SDE, Ensembles, Tail, WeightedSamples, plots, sample, stream
-from splitting_diffusers.rare.verdict import judge
+from splitting_diffusers.rare.tail import diagnose
 from splitting_diffusers.samples.provenance import Provenance, stream_origin
 from splitting_diffusers.samples.weighted import with_provenance
 
@@ -166,9 +166,9 @@ def test_a_tail_reached_through_few_roots_is_said_and_gets_a_wide_interval():
         return with_provenance(alone, Provenance(stream_origin(0, 0, 0), 1.0, roots=roots))
 
     few, many = grown_from(torch.where(heights < 300, heights, 300 + heights % 2).long()), grown_from(torch.arange(400))
-    verdict = judge(Tail(first, above=320), few)
+    verdict = diagnose(Tail(first, above=320), few)
     assert verdict.is_trouble and "too few roots: 79 samples from 2 roots" in verdict.text and "below" in verdict.text
-    assert not judge(Tail(first, above=320), many).is_trouble
+    assert not diagnose(Tail(first, above=320), many).is_trouble
     assert (
         few.probability(lambda x: x > 320).interval()[1]
         > 1e-3

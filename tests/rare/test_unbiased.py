@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from splitting_diffusers import Tail, sample
-from splitting_diffusers.rare import strata
+from splitting_diffusers.rare import resampling
 
 from ..chains import seed
 from .models import Repeated, first, gaussian_denoising, level_for
@@ -42,13 +42,13 @@ def worth(estimate, truth, paths):
 )
 def test_resampling_keeps_each_weight_on_average_and_their_sum_exactly(number, count, size, correlation, target):
     weights = np.sort(np.random.default_rng(number).lognormal(0, 4, count))
-    weights, ends = weights / weights.sum(), strata.cuts(size, correlation, target)
+    weights, ends = weights / weights.sum(), resampling.cuts(size, correlation, target)
     assert (np.diff(ends) > 0).all()
     # The result is constant between the offsets at which a stratum passes from one particle to the next.
     turns = ((np.cumsum(weights)[:, None] - ends[:-1]) / np.diff(ends)).ravel()
     offsets, kept = np.unique(np.append(turns, [0, 1]).clip(0, 1)), np.zeros(count)
     for width, offset in zip(np.diff(offsets), offsets[:-1], strict=True):
-        chosen, new = strata.resample(weights, ends, offset + width / 2)
+        chosen, new = resampling.resample(weights, ends, offset + width / 2)
         assert new.sum() == pytest.approx(1, abs=1e-15)
         np.add.at(kept, chosen, width * new)
     assert kept == pytest.approx(weights, rel=1e-6, abs=1e-15)
@@ -66,14 +66,14 @@ def test_unbiased_with_an_exact_denoiser():
 
 
 def test_survivors_that_keep_their_own_weight_fail_the_same_check(monkeypatch):
-    right = strata.resample
+    right = resampling.resample
 
     def wrong(weights, ends, offset):
         chosen, _ = right(weights, ends, offset)
         shared = weights[chosen] / np.bincount(chosen)[chosen]
         return chosen, shared / shared.sum()
 
-    monkeypatch.setattr(strata, "resample", wrong)
+    monkeypatch.setattr(resampling, "resample", wrong)
     ratios = odds(Repeated(40, sizes=(1,) * 20), first, level_for(1e-4), 1000).value.numpy() / 1e-4
     assert abs(ratios.mean() - 1) > 3.3 * stats.sem(ratios)
 

@@ -8,10 +8,12 @@ import pytest
 import torch
 from scipy import stats
 
-from splitting_diffusers import Allocation, Tail, WeightedSamples, sample
-from splitting_diffusers.run import method
+from splitting_diffusers import Allocation, Ensembles, Tail, WeightedSamples, sample
+from splitting_diffusers.rare import ensemble
+from splitting_diffusers.splitting import trees
 
 from ..chains import Walk, seed
+from ..rare.models import Repeated, first, level_for
 from ..tiny import batch_sizes, tiny_pipe
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -58,9 +60,9 @@ def test_an_interrupted_run_keeps_its_groups_and_spends_the_rest(lost, tmp_path)
 
 
 @pytest.mark.parametrize("name", ["v2/run", "v2/focus"])
-@pytest.mark.parametrize("revision", [method._REVISION, -1])
+@pytest.mark.parametrize("revision", [trees._REVISION, -1])
 def test_a_folder_of_version_2_completes(name, revision, tmp_path, monkeypatch):
-    monkeypatch.setattr(method, "_REVISION", revision)
+    monkeypatch.setattr(trees, "_REVISION", revision)
     folder, walk = interrupted(name, tmp_path, "group-*3.*"), Walk()
     stored, resumed = WeightedSamples.load(folder), sample(walk, output_dir=folder, **CALLS[name])
     assert torch.equal(resumed.values[: len(stored)], stored.values) and len(resumed) > len(stored)
@@ -96,8 +98,40 @@ def test_a_later_method_completes_a_run_on_fresh_noise_and_without_bias(tmp_path
     sample(Walk(), generator=seed(0), **call)
     for path in tmp_path.glob("*trees-*[23].*"):
         path.unlink()
-    monkeypatch.setattr(method, "_REVISION", -1)
+    monkeypatch.setattr(trees, "_REVISION", -1)
     resumed = sample(Walk(), **call)
     assert len(resumed.values.unique()) > 3990
     assert resumed.weights.tolist() == pytest.approx([1 / 4000] * 4000)
     assert stats.kstest(resumed.values[:, 0] / np.sqrt(204.01), "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("lost", [[], ["group-*3.*"], ["group-*[123].*", "guide.*"], ["group-*"]], ids=str)
+def test_a_focused_run_whose_method_has_changed_keeps_its_groups_and_spends_the_rest(lost, tmp_path, monkeypatch):
+    monkeypatch.setattr(ensemble, "_REVISION", "later")
+    folder, walk, call = interrupted("v2/focus", tmp_path, *lost), Walk(), CALLS["v2/focus"]
+    stored = [WeightedSamples.load(path) for path in sorted(folder.glob("group-*"))]
+    resumed = sample(walk, output_dir=folder, **call)
+    kept = torch.cat([torch.empty(0, 1), *(group.values for group in stored)])
+    assert torch.equal(resumed.values[: len(kept)], kept)
+    assert walk.spent <= resumed.nfe - sum(group.nfe for group in stored)
+    assert (walk.spent > 0) == bool(lost) and 0.85 * call["budget"] < resumed.nfe <= call["budget"]
+    assert len(resumed.values.unique()) == len(resumed) == len(WeightedSamples.load(folder))
+    walk = Walk()
+    assert torch.equal(sample(walk, output_dir=folder, **call).values, resumed.values)
+    assert walk.spent == 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_later_method_completes_focused_conditions_without_bias(tmp_path, monkeypatch):
+    level, runs = level_for(1e-3), 40
+    call = {"budget": runs * 12 * 300, "focus": Tail(first, above=level), "output_dir": tmp_path}
+    sample(Repeated(runs), generator=seed(0), **call)
+    for condition in range(runs):
+        for path in sorted((tmp_path / str(condition)).glob("group-*"))[: condition % 4]:
+            path.unlink()
+    monkeypatch.setattr(ensemble, "_REVISION", "later")
+    resumed = sample(process := Repeated(runs), **call)
+    assert 0.3 * call["budget"] < process.spent < 0.4 * call["budget"] and resumed.nfe <= call["budget"]
+    assert [len(part) for part in resumed] == [len(part) for part in Ensembles.load(tmp_path)]
+    found = resumed.probability(lambda x: x > level).value
+    assert abs(found.mean() - 1e-3) < 3 * found.std() / runs**0.5 < 3e-4

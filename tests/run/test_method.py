@@ -7,10 +7,9 @@ from scipy import stats
 
 from splitting_diffusers import SDE, Allocation, Denoising, fit, sample
 from splitting_diffusers.process.checked import CheckedProcess
-from splitting_diffusers.run.method import choose_method
 from splitting_diffusers.run.options import Request
-from splitting_diffusers.splitting.full import FullPilot
-from splitting_diffusers.splitting.small import SmallPilot
+from splitting_diffusers.splitting.pilots import FullPilot, SmallPilot
+from splitting_diffusers.splitting.trees import choose_trees
 
 from ..chains import ou, ou_deviation, ou_variances, seed
 from ..diffusion.test_denoising import SCHEDULER, Gaussian
@@ -18,7 +17,7 @@ from ..diffusion.test_denoising import SCHEDULER, Gaussian
 
 def chosen(process, paths, **options):
     checked = CheckedProcess(process)
-    return choose_method(checked, Request.of(paths * checked.path_cost * checked.num_conditions, options))
+    return choose_trees(checked, Request.of(paths * checked.path_cost * checked.num_conditions, options))
 
 
 def denoising(conditions=None, steps=20):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from splitting_diffusers import Allocation
-from splitting_diffusers.splitting.dyadic import affordable_shares, dyadic_trees, mixture_shares, root_counts
-from splitting_diffusers.splitting.minimax import minimax_profile, neyman_counts, worst_variance
+from splitting_diffusers.splitting.planning import affordable_shares, dyadic_trees, mixture_shares, root_counts
+from splitting_diffusers.splitting.profiles import minimax_profile, neyman_counts, worst_variance
 
 
 def problem(number, queries=12, segments=7):

@@ -9,7 +9,7 @@ from splitting_diffusers import SDE, fit, sample
 from splitting_diffusers.particles.plan import Grouping
 from splitting_diffusers.process.checked import CheckedProcess
 from splitting_diffusers.queries import KERNEL_SCALES
-from splitting_diffusers.splitting.full import FullPilot, PilotSettings
+from splitting_diffusers.splitting.pilots import FullPilot, PilotSettings
 from splitting_diffusers.splitting.regression import increments, preview_spread
 
 from ..chains import Walk, ou, ou_variances, seed

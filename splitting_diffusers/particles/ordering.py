@@ -1,16 +1,42 @@
-"""Ordering points along a Hilbert curve."""
+"""Putting a group's particles in order: by rank in each coordinate, or along a Hilbert curve.
 
+Groups of unequal sizes are padded to one size, so that a device orders them all in the same few kernels.
+"""
+
+from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..basics.devices import to_device
-from .padding import Padding, group_mean, stable_order
 
 _TABLE_BITS = 16
 MAX_DIMENSION = _TABLE_BITS // 2
+
+
+class Padding(NamedTuple):
+    """Group g has `sizes[g]` particles, which come first. `filler` (groups, n, 1) is True for the rows after them."""
+
+    sizes: Sequence[int]
+    filler: Tensor
+
+
+def group_mean(values: Tensor, padding: Padding | None) -> Tensor:
+    """The mean (groups, 1, d) of each group's particles in `values` (groups, n, d)."""
+    if padding is None:
+        return values.mean(1, keepdim=True)
+    return values.masked_fill(padding.filler, 0).sum(1, keepdim=True) / (~padding.filler).sum(1, keepdim=True)
+
+
+def stable_order(keys: Tensor, padding: Padding | None) -> Tensor:
+    """The permutations (groups, n, d) that sort `keys` within each group, with the filler last."""
+    if padding is not None:
+        # NaN would be sorted behind the filler, and its particle would get no draw.
+        keys = keys.nan_to_num().masked_fill_(padding.filler, float("inf"))
+    return keys.argsort(dim=1, stable=True)
 
 
 def hilbert_order(points: Tensor, padding: Padding | None = None) -> Tensor:
@@ -56,3 +82,20 @@ def curve_positions(dimension: int, bits: int) -> np.ndarray:
         for axis in range(dimension):
             position = (position << 1) | ((position ^ (x[axis] >> level)) & 1)
     return position.astype(np.int32)
+
+
+def rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
+    """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
+    if keys.shape[2] != width:
+        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
+    if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
+        return stable_order(keys, padding)
+    # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
+    bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
+    bits ^= (bits >> 31) & 0x7FFFFFFF
+    packed = bits.transpose(0, 2, 1).astype(np.int64, order="C")
+    packed <<= 32
+    packed |= np.arange(keys.shape[1])
+    packed.sort()
+    packed &= 0xFFFFFFFF
+    return torch.from_numpy(np.ascontiguousarray(packed.transpose(0, 2, 1)))

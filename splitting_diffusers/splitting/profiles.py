@@ -1,10 +1,17 @@
-"""The paper's relaxed problem: the profile r that minimises (Σ c_i r_i) · max_q Σ v_qi / r_i.
+"""From a table of variances to a profile: the particles for each root, segment by segment.
 
-Throughout, `variance` is (queries, segments), and `costs` and profiles are (segments,).
+Under independent noise it solves the paper's relaxed problem, the profile r that minimises
+
+    (Σ c_i r_i) · max_q Σ v_qi / r_i,
+
+for the costs c_i of the segments and the variances v_qi that they add to the queries. `coupled_profile` is for noise
+that is coupled by rank. Throughout, `variance` is (queries, segments), and `costs` and profiles are (segments,).
 """
 
 import numpy as np
 from scipy.optimize import isotonic_regression, minimize_scalar
+
+from .tuning import TUNING, Tuning
 
 # A fitted tree has at most this many leaves for each root.
 MAX_FITTED_GROWTH = 2.0**12
@@ -24,7 +31,10 @@ def error_reduction(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray
 
 
 def neyman_counts(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """√PAVA_c(v): the best nondecreasing particle counts for the single query v, up to scale."""
+    """The best nondecreasing particle counts for a single query, up to scale: Neyman's allocation, made monotone.
+
+    They are n = √PAVA_c(v / c), where PAVA_c is the isotonic regression with the weights c. All three are (segments,).
+    """
     return np.sqrt(isotonic_regression(variance / costs, weights=costs).x)
 
 
@@ -92,3 +102,49 @@ def flattened_profile(profile: np.ndarray, costs: np.ndarray, most_cost: float, 
         fits = costs @ np.maximum(profile / middle, 1) <= most_cost
         low, high = (low, middle) if fits else (middle, high)
     return np.maximum(profile / high, 1)
+
+
+def coupled_profile(
+    variance: np.ndarray,
+    costs: np.ndarray,
+    dimension: int = 2,
+    spread: np.ndarray | None = None,
+    objective: str = "ks",
+    tuning: Tuning = TUNING,
+) -> np.ndarray:
+    """The profile for noise that is coupled by rank.
+
+    The paper's minimax guards the worst query under independent noise. A coupling cancels much of that variance, and
+    unevenly, so this profile is the Neyman allocation for a model of what is left:
+
+        left_i = [v_i / (s_i + 0.02)^(1.3 κ) + w (1 − κ) m_i] · f_i^((1 − κ) / 2),    κ = min(1, √(2 / dimension)).
+
+    v is the average query's share of variance in each segment, and s its share still to come. m is the share of the
+    coordinates' own variance, and f their share so far.
+
+    In few dimensions, neighbours in rank are close and cancel each other until the queries turn sharp near the end, so
+    late variance counts for more. In many, particles cancel only while they all still look alike, and after that the
+    coordinates' own variance survives too. The constants are those of `Tuning`.
+
+    `variance` is (queries, segments), and `spread` (segments,) is the variance of the coordinates.
+    """
+    average = _shares(variance.mean(0))
+    if not average.any() or _gain(average, costs) < LEAST_GAIN:
+        return np.ones(len(costs))
+    closeness = min(1.0, np.sqrt(2 / dimension))
+    to_come = np.cumsum(average[::-1])[::-1] - average / 2
+    left = average / (to_come + tuning.softening) ** (tuning.sharpening * closeness)
+    if spread is not None and spread.any():
+        own = _shares(spread)
+        weight = tuning.coordinate_weight_for_cdf if objective == "ks" else tuning.coordinate_weight
+        left += weight * (1 - closeness) * own
+        left *= (np.cumsum(own) - own / 2) ** ((1 - closeness) / 2)
+    return normalised(neyman_counts((1 - tuning.shrinkage) * _shares(left) + tuning.shrinkage * _shares(costs), costs))
+
+
+def _gain(variance: np.ndarray, costs: np.ndarray) -> float:
+    return error_reduction(variance[None], costs, normalised(neyman_counts(variance, costs)))
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    return values / values.sum() if values.any() else values

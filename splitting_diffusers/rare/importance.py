@@ -1,4 +1,4 @@
-"""The guide: what a preview tells of the final height, learned from a few whole paths."""
+"""The importance function: what a preview tells of the final score, learned from a few whole paths."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,14 +12,14 @@ _PATHS_PER_COORDINATE = 8
 
 
 @dataclass(frozen=True)
-class Guide:
-    """A forecast of the final height that is linear in the *clues*: a preview's height, and perhaps its coordinates.
+class ImportanceFunction:
+    """A forecast of the final score that is linear in the regressors: a preview's score, and perhaps its coordinates.
 
     Attributes:
         steps: (k,): the steps before which the pilot looked. Others are interpolated.
-        coefficients: (k, 1 + clues): the forecast's constant, and its factor for each clue.
-        correlations: (k,): between the forecast and the final height. They never fall.
-        spread: The final height's mean and standard deviation.
+        coefficients: (k, 1 + regressors): the forecast's constant, and its factor for each regressor.
+        correlations: (k,): between the forecast and the final score. They never fall.
+        spread: The final score's mean and standard deviation.
     """
 
     steps: np.ndarray
@@ -27,11 +27,11 @@ class Guide:
     correlations: np.ndarray
     spread: np.ndarray
 
-    def forecast(self, step: int, clues: np.ndarray) -> np.ndarray:
-        """For clues (n, clues). Where a preview has no score, the forecast is the lowest."""
+    def forecast(self, step: int, regressors: np.ndarray) -> np.ndarray:
+        """For regressors (n, regressors). Where a preview has no score, the forecast is the lowest."""
         constant, *factors = (np.interp(step, self.steps, column) for column in self.coefficients.T)
         with np.errstate(all="ignore"):
-            forecasts = constant + clues @ np.array(factors)
+            forecasts = constant + regressors @ np.array(factors)
         return np.where(np.isnan(forecasts), -np.inf, forecasts)
 
     def correlation(self, steps: np.ndarray | int) -> np.ndarray:
@@ -39,15 +39,18 @@ class Guide:
 
 
 def takes_coordinates(dimension: int, paths: int) -> bool:
+    """Whether a pilot of `paths` can regress on a preview's coordinates as well as on its score."""
     return 1 < dimension <= min(paths // _PATHS_PER_COORDINATE, 64)
 
 
-def fit_guide(steps: np.ndarray, clues: np.ndarray, finals: np.ndarray, conditions: np.ndarray) -> Guide:
-    """From the clues (paths, k, clues) before `steps`, and each path's final height and condition."""
+def fit_importance(
+    steps: np.ndarray, regressors: np.ndarray, finals: np.ndarray, conditions: np.ndarray
+) -> ImportanceFunction:
+    """From the regressors (paths, k, regressors) before `steps`, and each path's final score and condition."""
     count, unit = len(finals), np.abs(finals - finals.mean()).max() or 1.0
-    clues = _finite(clues)
-    factors = np.stack([_direction(each, finals, unit) for each in clues.swapaxes(0, 1)])
-    raw = np.column_stack([np.einsum("nkc,kc->nk", clues, factors), finals])
+    regressors = _finite(regressors)
+    factors = np.stack([_direction(each, finals, unit) for each in regressors.swapaxes(0, 1)])
+    raw = np.column_stack([np.einsum("nkc,kc->nk", regressors, factors), finals])
     centred = _within(raw / unit, conditions)
     correlations = _correlations(centred)
     deviations = centred.std(0)
@@ -59,22 +62,22 @@ def fit_guide(steps: np.ndarray, clues: np.ndarray, finals: np.ndarray, conditio
     constants = finals.mean() - slopes * raw[:, :-1].mean(0)
     never_falling = np.minimum.accumulate(np.abs(correlations)[::-1])[::-1]
     spread = np.array([finals.mean(), unit * deviations[-1]])
-    return Guide(steps, np.column_stack([constants, slopes[:, None] * factors]), never_falling, spread)
+    return ImportanceFunction(steps, np.column_stack([constants, slopes[:, None] * factors]), never_falling, spread)
 
 
-def _finite(clues: np.ndarray) -> np.ndarray:
-    known = np.ma.masked_invalid(clues)
-    return np.where(known.mask, np.where(clues > 0, known.max(0).filled(0), known.min(0).filled(0)), clues)
+def _finite(regressors: np.ndarray) -> np.ndarray:
+    known = np.ma.masked_invalid(regressors)
+    return np.where(known.mask, np.where(regressors > 0, known.max(0).filled(0), known.min(0).filled(0)), regressors)
 
 
-def _direction(clues: np.ndarray, finals: np.ndarray, unit: float) -> np.ndarray:
-    """The preview's height alone, unless its coordinates clearly add to it, as a velocity does to a position."""
-    count, width = clues.shape
+def _direction(regressors: np.ndarray, finals: np.ndarray, unit: float) -> np.ndarray:
+    """The preview's score alone, unless its coordinates clearly add to it, as a velocity does to a position."""
+    count, width = regressors.shape
     alone = np.eye(width)[0]
     if width == 1:
         return alone
-    scales = np.where(np.ptp(clues, axis=0) > 0, np.ptp(clues, axis=0), 1.0)
-    x, y = (clues - clues.mean(0)) / scales, (finals - finals.mean()) / unit
+    scales = np.where(np.ptp(regressors, axis=0) > 0, np.ptp(regressors, axis=0), 1.0)
+    x, y = (regressors - regressors.mean(0)) / scales, (finals - finals.mean()) / unit
     fits = [np.linalg.lstsq(x[:, :used], y, rcond=1e-5)[0] for used in (1, width)]
     few, many = (np.square(y - x[:, : len(fit)] @ fit).sum() for fit in fits)
     by_chance = stats.beta.ppf(1e-4, (count - width - 1) / 2, (width - 1) / 2)
@@ -105,7 +108,8 @@ def _correlations(columns: np.ndarray) -> np.ndarray:
         for i, j in pairwise(range(columns.shape[1]))
     ]
     chained = np.cumprod(links[::-1])[::-1]
-    direct, margin = np.arctanh((ranks[:, :-1].T @ ranks[:, -1]).clip(-1 + 1e-9, 1 - 1e-9)), _TRUST / np.sqrt(count - 3)
+    direct = np.arctanh((ranks[:, :-1].T @ ranks[:, -1]).clip(-1 + 1e-9, 1 - 1e-9))
+    margin = _TRUST / np.sqrt(count - 3)
     return chained.clip(np.tanh(direct - margin), np.tanh(direct + 1.5 * margin))
 
 
