@@ -25,10 +25,9 @@ from .diffusion.pipelines.routing import by_name, family_of_call, prepare, with_
 from .multilevel.answer import Answer
 from .multilevel.api import run_estimate
 from .multilevel.goal import EstimateOptions, Goal
-from .run.execution import Run
-from .run.fitting import fit_allocation
-from .run.focused import start_run
+from .run.api import fit_allocation, start_run
 from .run.options import PilotOptions, Request, SampleOptions
+from .run.runner import Run
 from .samples.provenance import watching
 from .samples.weighted import WeightedSamples
 from .splitting.allocation import Allocation

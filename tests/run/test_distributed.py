@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from splitting_diffusers import SDE, WeightedSamples, estimate, fit, sample, stream
+from splitting_diffusers import SDE, Tail, WeightedSamples, estimate, fit, sample, stream
 
 from ..chains import Walk, ou, seed
 from ..diffusion.test_denoising import STEPS, Gaussian, conditional
@@ -20,6 +20,7 @@ from ..tiny import tiny_pipe
 
 ACCELERATE = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes=2"]
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+TAIL = Tail(lambda x: x, above=40.0)
 
 
 def runs(generator, folder):
@@ -31,6 +32,7 @@ def runs(generator, folder):
     }
     options = {"num_inference_steps": 6, "num_queries": 8, "coupling": "independent", "objective": "mmd"}
     results["images"] = tiny_pipe()(budget=600, generator=generator, **options).samples
+    results["focus"] = sample(Walk(), 4000, focus=TAIL, generator=generator, output_dir=folder / "focus")
     forecasts = sample(conditional(Gaussian(), 20), 20 * 16 * STEPS, coupling="antithetic", generator=generator)
     return results | {"conditions": WeightedSamples.merge(forecasts)}, walk.spent
 
@@ -56,6 +58,7 @@ def refusals(rank, folder):
         "output_dir": lambda: sample(Walk(), 800, split=False, output_dir=folder / "one" if rank else None),
         "budget": lambda: sample(Walk(), 800, split=False, output_dir=folder / "used"),
         "features": lambda: sample(Walk(), 800, split=False, features=lambda x: x + rank),
+        "score": lambda: sample(Walk(), 4000, focus=Tail(lambda x: x * (1 + rank), above=40.0)),
         "network": lambda: sample(conditional(Gaussian(1 + rank / 10), 4), 4 * 8 * STEPS),
     }
     errors = {}

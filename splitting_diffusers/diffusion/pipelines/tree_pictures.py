@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...particles.engine import grow
-from ...particles.plan import Grouping, LikeTrees, Plan, Stage, Tree
+from ...particles.plan import Grouping, LikeTrees, Phase, Plan, Tree
 from ...process.checked import CheckedProcess
 from ...run.options import draw_seed
 from ...splitting.allocation import Allocation
@@ -41,7 +41,7 @@ def _grown(checked: CheckedProcess, allocation: Allocation, count: int, depth: i
     segments = Segments.of(allocation, checked, "sorted")
     doublings = np.repeat(segments.starts[1:], np.diff(np.log2(segments.profile).round()).astype(int))
     tree = Tree(tuple(doublings[:depth].tolist()))
-    plan = Plan((LikeTrees(tree, count, 1.0),), Stage.TREES, "sorted", Grouping(1, count * tree.leaves))
+    plan = Plan((LikeTrees(tree, count, 1.0),), Phase.TREES, "sorted", Grouping(1, count * tree.leaves))
     layers: list[TreeLayer] = []
 
     def watch(step: int, state: Any) -> None:
