@@ -29,9 +29,6 @@ def _new_figure(**settings: Any) -> tuple[Figure, Axes]:
     return figure, figure.add_subplot(**settings)
 
 
-# Where the compute goes, and what it buys.
-
-
 def profile(allocation: Allocation) -> Figure:
     """The particles per root along the path, over the variance that each segment adds."""
     figure, axes = _new_figure(xlabel="step", ylabel="particles per root", yscale="log", xlim=(0, allocation.num_steps))
@@ -82,9 +79,6 @@ def error_by_steps(answer: Answer) -> Figure:
     return figure
 
 
-# Pictures of an estimated distribution.
-
-
 def cdf(samples: WeightedSamples, fn: Features | None = None, *, level: float = 0.95) -> Figure:
     """The weighted CDF of one number for each sample, with its pointwise confidence band if it has error bars."""
     numbers = _one_number_each(samples, fn)
@@ -104,7 +98,7 @@ def exceedance(
     """P(X > x) on a log scale, or P(X < x) if `lower`, with its pointwise confidence band if it has error bars."""
     numbers = _one_number_each(samples, fn)
     grid = _grid(numbers, -np.inf, np.inf)
-    flipped = with_values(numbers, -numbers.values.double()) if not lower else numbers
+    flipped = with_values(numbers, numbers.values.double() if lower else -numbers.values.double())
     # Each is the CDF just short of the threshold, which keeps the digits of a tiny probability.
     estimate = flipped.cdf(np.nextafter(grid if lower else -grid, -np.inf))
     reached, label = (estimate.value > 0).numpy(), _band_label(level)
@@ -142,9 +136,6 @@ def _band_label(level: float) -> str:
     return f"{100 * fraction('level', level):.10g}% band, pointwise"
 
 
-# Pictures of forecasts.
-
-
 _MOST_PANELS, _MOST_SERIES = 12, 10
 
 
@@ -171,7 +162,7 @@ def fan_chart(
     Args:
         samples: Samples of one series (time,) or of several (series, time). A list gets a panel for each ensemble.
             If its samples are single numbers, the list itself is the time axis.
-        outcomes: What happened, drawn as dots, in the shape that `metrics.crps` takes. NaN leaves a gap.
+        outcomes: What happened, drawn as dots, in the shape that `metrics.crps` takes. A missing one leaves a gap.
         times: The horizontal positions, as numbers or dates. Default: 1, 2, ...
     """
     ensembles, observed = (
@@ -203,7 +194,7 @@ def fan_chart(
         for series, curves in enumerate(quantiles[:, panel].unbind(1)):
             _draw_fan(axes, positions, curves.numpy(), shares, f"C{series}")
         if observed is not None:
-            axes.plot(positions, observed.reshape(panels, -1, length)[panel].T.numpy(), "k.", label="outcome")
+            axes.plot(positions, observed.reshape(panels, -1, length)[panel].T.double().numpy(), "k.", label="outcome")
         if positions.dtype.kind not in "iuf":
             axes.tick_params(axis="x", labelrotation=30)
     handles, labels = figure.axes[0].get_legend_handles_labels()
@@ -221,9 +212,6 @@ def _draw_fan(axes: Axes, positions: np.ndarray, curves: np.ndarray, shares: lis
 
 def _quantiles(ensemble: WeightedSamples, levels: list[float]) -> Tensor:
     return ensemble.quantile(levels).value.reshape(len(levels), -1)
-
-
-# Trees with the images at their nodes.
 
 
 if TYPE_CHECKING:

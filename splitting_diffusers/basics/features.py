@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .arrays import MaskedError, own_tensor
 from .checks import describe
-from .devices import Batches, is_out_of_memory, plain_cpu
+from .devices import Batches, is_out_of_memory
 
 # Maps a batch to a tensor, array or list with one row for each sample.
 Features = Callable[[Tensor], Tensor | np.ndarray | list[Any]]
@@ -40,10 +41,10 @@ def apply_features(
     def apply(rows: slice) -> Tensor:
         batch = values[rows]
         returned = function(batch)
-        result = _own_tensor(returned)
+        result = _as_rows(name, returned)
         if result is not None and len(batch) < len(values) and result.shape[:1] == values.shape[:1]:
             # Such as `lambda _: labels`, which answers for all the samples whatever it is given.
-            whole = _own_tensor(function(values[:1]))
+            whole = _as_rows(name, function(values[:1]))
             result = result[rows].clone() if whole is not None and torch.equal(whole, result) else result
         if result is None or result.shape[:1] != batch.shape[:1] or result.numel() == 0:
             raise ValueError(
@@ -59,23 +60,16 @@ def apply_features(
         return Batches(batch_size or max(_LEAST_BATCH, _VALUES_AT_ONCE // values[0].numel())).map(apply, len(values))
 
 
-def _own_tensor(result: object) -> Tensor | None:
+def _as_rows(name: str, result: object) -> Tensor | None:
     """A copy on the CPU with every digit kept, or None if `result` is no array of numbers."""
-    if isinstance(result, Tensor):
-        return result.detach().to("cpu", copy=True)
-    if isinstance(result, list) and result and all(isinstance(row, Tensor) for row in result):
-        with plain_cpu():
-            return torch.stack([row.detach().cpu() for row in result]) if len({r.shape for r in result}) == 1 else None
     if not isinstance(result, list) and not hasattr(result, "__array__"):
         return None
     try:
-        array = np.asarray(result)
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        return own_tensor(name, result)
+    except MaskedError:
+        raise
     except (TypeError, ValueError):
         return None
-
-
-# Finding the device and dtype in which a user's function takes its input.
 
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)

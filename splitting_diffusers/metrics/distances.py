@@ -1,4 +1,8 @@
-"""What the metrics accept: weighted samples, or a tensor or array of equally weighted ones."""
+"""Distances from a reference: the lower-orthant Kolmogorov-Smirnov distance, sup_x |F(x) − G(x)|, and the MMD.
+
+Each takes weighted samples, or a tensor or array of equally weighted ones. The KS distances compare two dtypes in the
+less precise one, so that a value which both sides repeat, such as a cap, stays one value.
+"""
 
 from typing import Any
 
@@ -6,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.arrays import doubles, real
+from ..basics.arrays import as_stored, coarser, doubles, real
 from ..basics.checks import whole_number
 from ..basics.devices import plain_cpu
 from ..queries import KERNEL_SCALES, draw_queries, median_distance
 from ..samples.weighted import WeightedSamples
 
+_ROWS_AT_ONCE = 2048
 
-def points_and_weights(samples: Any, dimension: int | None = None) -> tuple[Tensor, Tensor]:
+
+def _points_and_weights(samples: Any, dimension: int | None = None) -> tuple[Tensor, Tensor]:
     """Points (n, d) and positive float64 weights (n,). `dimension` is that of the reference, if there is one yet."""
     weighted = samples if isinstance(samples, WeightedSamples) else WeightedSamples(samples)
     points = real("values", weighted.values).reshape(len(weighted), -1)
@@ -27,34 +33,37 @@ def points_and_weights(samples: Any, dimension: int | None = None) -> tuple[Tens
     return points, weights
 
 
-# The lower-orthant Kolmogorov-Smirnov distance, sup_x |F(x) − G(x)|.
-
-
 class KS:
     """The exact distance to `reference` in one or two dimensions, in O((n + m) log n) for m reference points."""
 
     def __init__(self, reference: Any) -> None:
-        points, weights = points_and_weights(reference)
+        points, weights = _points_and_weights(reference)
         self._dimension = points.shape[1]
         if self._dimension > 2:
             raise ValueError(f"The exact KS takes one or two dimensions, got {self._dimension}. Use QueryKS or MMD.")
-        self._x, y, self._weights = _sorted_by_x(points, weights)
-        self._levels, self._level_of_point = np.unique(y, return_inverse=True)
+        self._reference = points.clone(), weights.clone()
+        self._sorted: dict[torch.dtype, tuple[np.ndarray, ...]] = {}
 
     def __call__(self, samples: Any) -> float:
-        from .sweep import largest_gap
+        from .sweep import largest_gap  # Importing numba is slow, and nothing else needs it.
 
-        x, y, weights = _sorted_by_x(*points_and_weights(samples, self._dimension))
+        points, own_weights = _points_and_weights(samples, self._dimension)
+        dtype = coarser(points.dtype, self._reference[0].dtype)
+        if dtype not in self._sorted:
+            x, y, weights = _sorted_by_x(*self._reference, dtype)
+            self._sorted[dtype] = (x, weights, *np.unique(y, return_inverse=True))
+        reference_x, reference_weights, reference_levels, level_of_point = self._sorted[dtype]
+        x, y, weights = _sorted_by_x(points, own_weights, dtype)
         levels, ranks = np.unique(y, return_inverse=True)
         # Cell 2k + 1 is the sample's k-th y value itself, and the even cells are the open gaps around those.
-        edges = np.column_stack([np.searchsorted(self._levels, levels, side) for side in ("left", "right")])
-        sizes = np.diff(edges.ravel(), prepend=0, append=len(self._levels))
-        cells = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[self._level_of_point]
-        return float(largest_gap(x, 2 * ranks + 1, weights, self._x, cells, self._weights, len(sizes)))
+        edges = np.column_stack([np.searchsorted(reference_levels, levels, side) for side in ("left", "right")])
+        sizes = np.diff(edges.ravel(), prepend=0, append=len(reference_levels))
+        cells = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[level_of_point]
+        return float(largest_gap(x, 2 * ranks + 1, weights, reference_x, cells, reference_weights, len(sizes)))
 
 
-def _sorted_by_x(points: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    array = points.double().numpy()
+def _sorted_by_x(points: Tensor, weights: Tensor, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    array = as_stored(points, dtype).numpy()
     order = array[:, 0].argsort()
     return array[order, 0], array[order, 1] if array.shape[1] == 2 else np.zeros(len(order)), weights.numpy()[order]
 
@@ -70,7 +79,7 @@ class QueryKS:
 
     @plain_cpu()
     def __init__(self, reference: Any, queries: Any = 1024, *, seed: int = 0) -> None:
-        points, weights = points_and_weights(reference)
+        points, weights = _points_and_weights(reference)
         self._dimension = points.shape[1]
         corners = doubles("queries", queries)
         if corners.ndim == 0:
@@ -81,34 +90,35 @@ class QueryKS:
                 raise ValueError(f"`queries` must have shape (queries, {self._dimension}) and hold no NaN.")
             rows = corners.reshape(len(corners), -1)
             self._queries = [((row < torch.inf).nonzero()[:, 0], row[row < torch.inf]) for row in rows]
-        self._masses = self._cdf(points, weights)
+        self._reference = points.clone(), weights.clone()
+        self._masses: dict[torch.dtype, Tensor] = {}
 
+    @plain_cpu()
     def __call__(self, samples: Any) -> float:
-        return float((self._cdf(*points_and_weights(samples, self._dimension)) - self._masses).abs().max())
+        points, weights = _points_and_weights(samples, self._dimension)
+        dtype = coarser(points.dtype, self._reference[0].dtype)
+        if dtype not in self._masses:
+            self._masses[dtype] = self._cdf(*self._reference, dtype)
+        return float((self._cdf(points, weights, dtype) - self._masses[dtype]).abs().max())
 
-    def _cdf(self, points: Tensor, weights: Tensor) -> Tensor:
-        columns = points.T.contiguous()
-        inside = ((columns[active] <= corner[:, None]).all(0) for active, corner in self._queries)
+    def _cdf(self, points: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+        columns = as_stored(points.T, dtype).contiguous()
+        inside = ((columns[active] <= as_stored(corner, dtype)[:, None]).all(0) for active, corner in self._queries)
         return torch.stack([weights @ rows.double() for rows in inside])
-
-
-# The paper's multi-scale maximum mean discrepancy, by orthogonal random Fourier features.
-
-
-_ROWS_AT_ONCE = 2048
 
 
 class MMD:
     """‖mean φ(samples) − mean φ(reference)‖, for one feature map φ that is drawn once from `seed`.
 
-    Coordinates are standardised by the reference. The frequencies are shared equally among eight bandwidths.
+    This is the paper's multi-scale maximum mean discrepancy, by orthogonal random Fourier features. Coordinates
+    are standardised by the reference. The frequencies are shared equally among eight bandwidths.
     """
 
     @plain_cpu()
     def __init__(self, reference: Any, *, num_frequencies: int = 1024, seed: int = 0) -> None:
         if whole_number("num_frequencies", num_frequencies) % len(KERNEL_SCALES):
             raise ValueError(f"`num_frequencies` must be a multiple of {len(KERNEL_SCALES)}, got {num_frequencies}.")
-        points, weights = points_and_weights(reference)
+        points, weights = _points_and_weights(reference)
         points, rng = points.double(), np.random.default_rng(seed)
         # In units of the range, so that no square overflows or vanishes.
         span = points.amax(0) / 2 - points.amin(0) / 2
@@ -122,7 +132,7 @@ class MMD:
         self._embedding = self._embed(points, weights)
 
     def __call__(self, samples: Any) -> float:
-        return float((self._embed(*points_and_weights(samples, len(self._mean))) - self._embedding).norm())
+        return float((self._embed(*_points_and_weights(samples, len(self._mean))) - self._embedding).norm())
 
     def features(self, values: Tensor) -> Tensor:
         """φ of each sample, (n, 2 · num_frequencies). Every row has length one."""

@@ -32,6 +32,7 @@ class Leaves(NamedTuple):
         values: (n, ...), as `Runner.keep` gave them.
         weights: (n,), in any unit.
         roots: (n,): the root that each grew from, numbered from zero.
+        are_independent: Whether the roots are. Otherwise the whole group is one replicate.
         mass: What the group weighs beside the others of its condition.
         nfe: What the group is charged.
     """
@@ -41,6 +42,7 @@ class Leaves(NamedTuple):
     roots: np.ndarray
     mass: float
     nfe: int
+    are_independent: bool = False
 
 
 class Simulated(NamedTuple):
@@ -68,7 +70,6 @@ class Round:
         simulate: Runs a wave of them. It may draw only from streams of the runner's seed and the group's place.
         recipe: JSON values that decide a group's result. A stored group with another recipe is computed again.
         learn: Takes the records of all the groups, in order. The last round, and only that, has none.
-        roots_are_replicates: Whether the roots of a group may stand for independent draws in an error bar.
     """
 
     plan: Plan
@@ -76,7 +77,6 @@ class Round:
     simulate: Callable[[list[Group]], list[Simulated]]
     recipe: Callable[[Group], Any]
     learn: Callable[[list[Record]], None] | None = None
-    roots_are_replicates: bool = False
 
 
 class Spent(NamedTuple):
@@ -207,16 +207,15 @@ def choose_coupling(checked: CheckedProcess, options: StrategyOptions, usual: st
 
 
 def choose_grouping(
-    checked: CheckedProcess, options: StrategyOptions, paths: int, paths_per_group: int, single_below: int = 0
+    checked: CheckedProcess, options: StrategyOptions, paths: int, paths_per_group: int, fewest: int = MIN_GROUPS
 ) -> Grouping:
     """How a condition's `paths` are dealt into independent groups, unless the call says so itself.
 
-    There are four to eight groups, as many as get `paths_per_group` each. Fewer paths than `single_below` stay in one
-    group, whose roots give the error bars. A group's leaves hold about a million numbers at most.
+    There are from `fewest` to eight groups, as many as get `paths_per_group` each. If they are too few to measure the
+    error, the roots bound it. A group's leaves hold about a million numbers at most.
     """
     size = options.group_size or min(max(2**20 // checked.dimension, 64), 2**16)
     if options.num_groups is not None:
         return Grouping(options.num_groups, size)
-    if paths < single_below:
-        return Grouping(1, size, bars_from_roots=True)
-    return Grouping(min(max(paths // paths_per_group, MIN_GROUPS), 8), size)
+    count = min(max(paths // paths_per_group, fewest), 8)
+    return Grouping(count, size, bars_from_roots=count < MIN_GROUPS)

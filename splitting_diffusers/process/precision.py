@@ -6,26 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..basics.arrays import exact_doubles
 from ..basics.checks import real_number, warn, whole_number
-from .user_functions import real_tensor
 
 _NOTICEABLE = 0.01  # The share of a step that rounding may take.
 _WATCHED_ROWS = 16
-
-
-def exact_tensor(name: str, values: Any) -> Tensor:
-    """A copy in float64 on the CPU. Whole numbers that float64 would round are refused."""
-    if isinstance(values, list | tuple):
-        entries = [entry if type(entry) is float else exact_tensor(name, entry).numpy() for entry in values]
-        return real_tensor(name, entries)
-    if isinstance(values, int) and not isinstance(values, bool):
-        values = real_number(name, values)
-    tensor = real_tensor(name, values).cpu()
-    exact = tensor.to(torch.float64, copy=True)
-    if not tensor.is_floating_point():
-        for large in tensor.numpy()[(exact.abs() >= 2**53).numpy()]:
-            real_number(name, large)
-    return exact
 
 
 def rounded(name: str, exact: Tensor, dtype: torch.dtype) -> Tensor:
@@ -90,7 +75,7 @@ def time_grid(t0: Any, t1: Any, num_steps: Any, times: Any) -> Tensor:
         return grid
     if any(value is not None for value in (t0, t1, num_steps)):
         raise TypeError("`times` replaces `t0`, `t1` and `num_steps`; give one or the other.")
-    grid = exact_tensor("times", times)
+    grid = exact_doubles("times", times)
     if grid.ndim != 1 or len(grid) < 2 or not (grid.isfinite().all() and (grid.diff() > 0).all()):
         raise ValueError("`times` must be a strictly increasing sequence of at least two finite numbers.")
     return grid

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.arrays import exact_doubles
 from ..basics.checks import describe, whole_number
 from .coefficients import Draw, Shape
-from .precision import exact_tensor, rounded
+from .precision import rounded
 from .user_functions import as_tensor_like
 
 
@@ -38,7 +39,7 @@ class Start:
             raise TypeError("`initial` is required: a tensor, or a function of standard normal draws.")
         if shape is None and callable(initial):
             raise TypeError("`shape` is required when `initial` is a function.")
-        exact = torch.zeros(()) if callable(initial) else exact_tensor("initial", initial)
+        exact = torch.zeros(()) if callable(initial) else exact_doubles("initial", initial)
         may_be_rows = has_batch_axis and exact.ndim == 2 and len(exact) > 0
         sizes = exact.shape[may_be_rows:] if shape is None else shape
         self.shape: Shape = tuple(whole_number("shape", size) for size in (sizes if np.iterable(sizes) else [sizes]))

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.arrays import as_tensor
 from ..basics.checks import describe
 from ..basics.devices import to_device
 
@@ -44,20 +44,13 @@ def as_tensor_like(name: str, value: Any, like: Tensor) -> Tensor:
         if len({entry.shape for entry in entries}) > 1:
             raise ValueError(f"`{name}` gave a list whose entries differ in shape. Join them with torch.stack.")
         return torch.stack(entries)
-    return to_device(real_tensor(name, value).to(like.dtype), like.device)
-
-
-def real_tensor(name: str, value: Any) -> Tensor:
-    """`value` without loss and without its graph. Python's floats become float64."""
-    if not isinstance(value, Tensor):
-        try:
-            array = np.array(value, order="C")
-            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must give numbers in a regular array, got {describe(value)}.") from error
-    if value.is_complex():
+    try:
+        tensor = as_tensor(name, value)
+    except TypeError as error:
+        raise TypeError(f"`{name}` must give numbers in a regular array, got {describe(value)}.") from error
+    if tensor.is_complex():
         raise TypeError(f"`{name}` gave complex numbers. Make their real and imaginary parts two coordinates.")
-    return value.detach() if value.requires_grad else value
+    return to_device(tensor.to(like.dtype), like.device)
 
 
 def _holds_tensor(value: Any) -> bool:

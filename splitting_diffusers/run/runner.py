@@ -251,12 +251,11 @@ class Run:
             leaves.values,
             leaves.weights,
             nfe=leaves.nfe,
-            groups=roots if round_.roots_are_replicates else torch.zeros_like(roots),
+            groups=roots if leaves.are_independent else torch.zeros_like(roots),
             condition=group.condition if self.checked.gives_list else None,
         )
         origin = stream_origin(child_seed(self.seed, group.condition), round_.plan.phase, group.index)
-        coupled = round_.roots_are_replicates and round_.plan.coupling != "independent"
-        return with_provenance(samples, Provenance(origin, leaves.mass, coupled, roots))
+        return with_provenance(samples, Provenance(origin, leaves.mass, round_.plan.bars_from_roots, roots))
 
     def _recipe(self, round_: Round, group: Group) -> str:
         return digest([self.seed, round_.plan.phase, group.index, round_.plan.coupling, round_.recipe(group)])

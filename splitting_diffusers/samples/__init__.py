@@ -1,1 +1,1 @@
-"""Weighted samples, their estimates and their files."""
+"""Weighted samples, their statistics with error bars, and their file."""

@@ -3,12 +3,11 @@
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from ..basics.arrays import joined
 from ..basics.features import Features, apply_features
 from . import storage
 from .statistics import Rows, Statistics
@@ -37,15 +36,21 @@ class Ensembles(list[WeightedSamples], Statistics):
         self.explanation: str | None = None
         self.score_rows: int | None = None
 
+    def __getitem__(self, index: Any) -> Any:
+        """One condition's samples or, for a slice, `Ensembles` again."""
+        found = super().__getitem__(index)
+        return self._with_parts(found) if isinstance(index, slice) else found
+
+    def copy(self) -> "Ensembles":
+        return self[:]
+
     @property
     def nfe(self) -> int:
         return sum(part.nfe for part in self)
 
     def map(self, fn: Features) -> "Ensembles":
         """The samples of `fn(X)` for each condition. A batch that `fn` gets may span several conditions."""
-        mapped = Ensembles(map(with_values, self, (values.clone() for values in self._apply(fn, "fn"))))
-        mapped.allocation, mapped.explanation, mapped.score_rows = self.allocation, self.explanation, self.score_rows
-        return mapped
+        return self._with_parts(map(with_values, self, (values.clone() for values in self._apply(fn, "fn"))))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a subfolder 0, 1, ... for each condition, into a folder that holds no others."""
@@ -65,6 +70,11 @@ class Ensembles(list[WeightedSamples], Statistics):
             raise FileNotFoundError(f"{folder} lacks the subfolder {missing[0]}. Repeat the call to finish the run.")
         return cls(WeightedSamples.load(folders[number], features=features) for number in range(len(folders)))
 
+    def _with_parts(self, parts: Iterable[WeightedSamples]) -> "Ensembles":
+        other = Ensembles(parts)
+        vars(other).update(vars(self))
+        return other
+
     def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
         return list(map(rows_of, self, self._apply(fn, name))), (len(self),)
 
@@ -79,8 +89,6 @@ class Ensembles(list[WeightedSamples], Statistics):
             ]
         if len(shapes := {tuple(values.shape[1:]) for values in results}) > 1:
             raise ValueError(f"The conditions' samples must have one shape, got {sorted(shapes)}.")
-        if len({values.dtype for values in results}) > 1:
-            results = list(joined("values", results).split([len(values) for values in results]))
         return results
 
     def _check(self) -> None:

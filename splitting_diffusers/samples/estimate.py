@@ -1,30 +1,35 @@
 """An estimate with its error bar."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 from ..basics.checks import fraction
 from ..basics.devices import plain_cpu
-from ..particles.plan import MIN_GROUPS
-
-# Maps a confidence level to (low, high).
-Bounds = Callable[[float], tuple[Tensor, Tensor]]
+from .estimators import Summary
+from .intervals import SETTINGS, Dependence, ErrorBar, are_enough
 
 
 class Estimate:
     """A float64 tensor `value`, with an error bar from the spread between independent groups of samples.
 
     The error bar covers sampling error only, not the sampler's discretisation bias.
+
+    Attributes:
+        is_upper_bound: Whether the run had too few groups to show what its coupling gained. The error bar is then
+            that of uncoupled noise, and the true error is usually smaller.
     """
+
+    is_upper_bound = False
 
     def __init__(self, value: Tensor, variance: Tensor, single_variance: Tensor, groups: float) -> None:
         self.value = value
-        self._stderr, self._deviation, self._groups = variance.sqrt(), single_variance.sqrt(), groups
+        self._stderr = variance.sqrt()
+        self._deviation = single_variance.sqrt()
+        self._groups = groups
 
     @property
     def stderr(self) -> Tensor:
@@ -49,7 +54,7 @@ class Estimate:
     @property
     def has_error_bar(self) -> bool:
         """Whether there are groups enough for `stderr`. Those of unequal weight count for less than their number."""
-        return self._groups > MIN_GROUPS - 1 + 1e-9
+        return bool(are_enough(torch.tensor(self._groups, dtype=torch.float64, device="cpu")))
 
     def __float__(self) -> float:
         return float(self.value)
@@ -58,42 +63,55 @@ class Estimate:
         """With a spec such as ".3f", the value and its standard error, both in that format."""
         if not spec:
             return repr(self)
-        shown = [self.value, self._stderr] if self.has_error_bar else [self.value]
+        shown = [self.value, self._shown_error()] if self.has_error_bar else [self.value]
         return " ± ".join(_text(numbers, spec) for numbers in shown)
 
     def __repr__(self) -> str:
         if not self.has_error_bar:
             return f"Estimate({_text(self.value, '.6g')}, too few independent groups for an error bar)"
-        return f"Estimate({_text(self.value, _fitting(self.value, self._stderr))} ± {_text(self._stderr, '.2g')})"
+        error = self._shown_error()
+        parts = [f"{_text(self.value, _fitting(self.value, error))} ± {_text(error, '.2g')}"]
+        if self.is_upper_bound:
+            parts.append("the error bar is an upper bound")
+        return f"Estimate({', '.join(parts)})"
+
+    def _shown_error(self) -> Tensor:
+        return self._stderr
 
     def _bounds(self, level: float) -> tuple[Tensor, Tensor]:
-        half = self._stderr * stats.t.isf((1 - level) / 2, self._groups - 1)
-        return self.value - half, self.value + half
+        degrees = torch.tensor(self._groups - 1, dtype=torch.float64)
+        down, up = ErrorBar(self._stderr, degrees, torch.zeros_like(self._stderr)).reach(level)
+        return self.value - down, self.value + up
 
     def _require_error_bar(self) -> None:
         if not self.has_error_bar:
             raise ValueError(
                 f"Too few independent groups for an error bar: the samples amount to {self._groups:.3g}, and "
-                f"{MIN_GROUPS} are needed. Use a larger budget or `num_groups`, or merge several runs."
+                f"{SETTINGS.replicates} are needed. Use a larger budget or `num_groups`, or merge several runs."
             )
 
 
-class BoundedEstimate(Estimate):
-    """An estimate whose intervals come from `bounds`, or that has no error bar if that is None.
+class SampleEstimate(Estimate):
+    """A statistic of weighted samples, with a `Dependence` for each set of conditions."""
 
-    It takes the standard error and one sample's standard deviation, whose squares could overflow.
-    """
-
-    def __init__(self, value: Tensor, stderr: Tensor, deviation: Tensor, groups: float, bounds: Bounds | None) -> None:
-        self.value = value
-        self._stderr, self._deviation, self._groups, self._own_bounds = stderr, deviation, groups, bounds
+    def __init__(self, summary: Summary, dependences: Sequence[Dependence]) -> None:
+        self.value, self._stderr, self._deviation, self._own_bounds = summary
+        self._groups = min(float(each.replicates.count.min()) for each in dependences)
+        self._has_error_bar = all(each.has_error_bar.all() for each in dependences)
+        self.is_upper_bound = self._has_error_bar and any(bool(each.is_bound.any()) for each in dependences)
 
     @property
     def has_error_bar(self) -> bool:
-        return self._own_bounds is not None
+        return self._has_error_bar
+
+    def _shown_error(self) -> Tensor:
+        """Samples that show no scatter must not print as if they were exact."""
+        if self._stderr.all():
+            return self._stderr
+        low, high = self.interval()
+        return self._stderr.masked_fill((self._stderr == 0) & (high - low).isinf(), math.inf)
 
     def _bounds(self, level: float) -> tuple[Tensor, Tensor]:
-        assert self._own_bounds is not None
         return self._own_bounds(level)
 
 

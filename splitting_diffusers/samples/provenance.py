@@ -1,4 +1,4 @@
-"""Where samples came from: what merging and error bars must know beyond their values, weights and groups."""
+"""Where samples came from: what merging and error bars must know beyond their values, weights and replicates."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..basics.fingerprints import tensor_digest
-from .columns import renumbered
 
 # In the place of a run's stage, which is never negative.
 _CONTENT, _GENERATOR = -1, -2
@@ -21,29 +20,26 @@ class Provenance:
         origins: (k, 3), int64: a row (seed, stage, index) for each random stream that made the samples.
             Samples that share a row are refused by `merge`.
         mass: What the samples weigh when merged with others.
-        coupled: Whether `groups` only numbers the roots of coupled groups, which are not truly independent.
+        roots_stand_in: Whether the roots may bound the error while the replicates are too few to measure it.
         roots: (n,), int64: the root that each sample grew from, numbered from zero.
-            None if `groups` is all that is known.
+            None if the replicates are all that is known.
     """
 
     origins: Tensor
     mass: float
-    coupled: bool = False
+    roots_stand_in: bool = False
     roots: Tensor | None = None
 
 
-def merged(parts: Sequence[Provenance], groups: Sequence[Tensor]) -> Provenance:
-    """The provenance of independent `parts` together, whose `groups` stand in for any unknown roots."""
+def merged(parts: Sequence[Provenance], roots: Tensor) -> Provenance:
+    """The provenance of independent `parts` together."""
     origins = torch.cat([part.origins for part in parts])
     if len(origins.unique(dim=0)) < len(origins):
         raise ValueError(
             "Cannot merge a run with itself, or runs with the same seed: they share their noise, "
             "so the error bars would be too small. Give each run a seed of its own."
         )
-    roots = None
-    if any(part.roots is not None for part in parts):
-        roots = renumbered([own if part.roots is None else part.roots for part, own in zip(parts, groups, strict=True)])
-    return Provenance(origins, sum(part.mass for part in parts), any(part.coupled for part in parts), roots)
+    return Provenance(origins, sum(part.mass for part in parts), any(part.roots_stand_in for part in parts), roots)
 
 
 def stream_origin(seed: int, stage: int, index: int) -> Tensor:

@@ -12,10 +12,10 @@ from ..basics.arrays import doubles, real
 from ..basics.checks import fraction, real_number
 from ..basics.devices import plain_cpu
 from ..basics.features import Features
-from . import moments, proportions, quantiles
-from .dependence import Dependence
-from .estimate import BoundedEstimate, Estimate
-from .summary import Summary, combined
+from . import estimators
+from .estimate import Estimate, SampleEstimate
+from .estimators import Summary, combined
+from .intervals import Dependence
 
 _VALUES_AT_ONCE = 2**22
 
@@ -28,9 +28,9 @@ class Rows(NamedTuple):
 
     values: Tensor
     weights: Tensor
-    groups: Tensor
+    replicates: Tensor
     roots: Tensor
-    coupled: bool
+    roots_stand_in: bool
 
 
 class Statistics(ABC):
@@ -44,29 +44,31 @@ class Statistics(ABC):
         """The samples of `fn` for each condition, and the leading shape that the conditions take in a result."""
 
     def mean(self, fn: Features | None = None) -> Estimate:
-        return self._estimate(moments.mean, fn, _finite)
+        """The weighted mean. Its interval is open-ended if all samples are equal; for an event, use `probability`."""
+        return self._estimate(estimators.mean, fn, _finite)
 
     def variance(self, fn: Features | None = None) -> Estimate:
-        return self._estimate(moments.variance, fn, _finite)
+        """The variance of one sample."""
+        return self._estimate(estimators.variance, fn, _finite)
 
     def probability(self, event: Features | None = None) -> Estimate:
         """The probability of `event`, which returns booleans. Without it, the values must be booleans."""
-        return self._estimate(proportions.probability, event, _boolean, name="event")
+        return self._estimate(estimators.probability, event, _boolean, name="event")
 
     def cdf(self, x: Any, fn: Features | None = None) -> Estimate:
         """P(X ≤ x) for each coordinate. Several thresholds `x` give the result's leading dimensions."""
         thresholds, shape = _points("x", x, real_number)
-        return self._estimate(partial(proportions.cdf, thresholds), fn, _ordered, shape)
+        return self._estimate(partial(estimators.cdf, thresholds), fn, _ordered, shape)
 
     def quantile(self, level: Any, fn: Features | None = None) -> Estimate:
         """The least value at which the CDF reaches `level`. Several levels give the leading dimensions."""
         levels, shape = _points("level", level, fraction)
-        return self._estimate(partial(quantiles.quantile, levels), fn, _ordered, shape)
+        return self._estimate(partial(estimators.quantile, levels), fn, _ordered, shape)
 
     def expected_shortfall(self, level: Any, fn: Features | None = None) -> Estimate:
         """The mean of the tail beyond the `level` quantile: the upper tail from 0.5 on, else the lower."""
         levels, shape = _points("level", level, fraction)
-        return self._estimate(partial(quantiles.expected_shortfall, levels), fn, _finite, shape)
+        return self._estimate(partial(estimators.expected_shortfall, levels), fn, _finite, shape)
 
     def _estimate(
         self,
@@ -87,22 +89,22 @@ def _estimate(
     conditions: list[Rows], statistic: Statistic, check: Callable[[Tensor], Tensor], leading: Sequence[int]
 ) -> Estimate:
     conditions = [_with_weight(rows) for rows in conditions]
-    # Conditions with equally many samples are worked out together.
-    alike: dict[tuple[int, bool, bool], list[int]] = {}
+    # Conditions that are alike in size and kind are worked out together.
+    alike: dict[tuple[Any, ...], list[int]] = {}
     for number, rows in enumerate(conditions):
-        alike.setdefault((len(rows.weights), rows.coupled, torch.equal(rows.roots, rows.groups)), []).append(number)
-    parts, groups, has_error_bar = [], float("inf"), True
-    for (count, coupled, _), numbers in alike.items():
-        values, weights, labels, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
-        values = check(values.reshape(len(numbers), count, -1))
-        dependence = Dependence(weights, labels, roots, coupled)
+        kind = (len(rows.weights), rows.values.dtype, rows.roots_stand_in, torch.equal(rows.roots, rows.replicates))
+        alike.setdefault(kind, []).append(number)
+    parts, dependences = [], []
+    for numbers in alike.values():
+        values, weights, replicates, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
+        values = check(values.reshape(*weights.shape, -1))
+        dependence = Dependence(weights, replicates, roots, conditions[numbers[0]].roots_stand_in)
         blocks = values.split(max(1, _VALUES_AT_ONCE // weights.numel()), dim=2)
         parts.append(combined([statistic(dependence, block) for block in blocks], partial(torch.cat, dim=-1)))
-        groups = min(groups, float(dependence.groups.min()))
-        has_error_bar &= bool(dependence.has_error_bar.all())
+        dependences.append(dependence)
     order = torch.tensor([number for numbers in alike.values() for number in numbers]).argsort()
     whole = combined(parts, partial(_arranged, order, (*leading, *conditions[0].values.shape[1:])))
-    return BoundedEstimate(whole.value, whole.stderr, whole.deviation, groups, whole.bounds if has_error_bar else None)
+    return SampleEstimate(whole, dependences)
 
 
 def _checked(check: Callable[[Tensor, str], None], function: str | None, values: Tensor) -> Tensor:
@@ -115,7 +117,7 @@ def _with_weight(rows: Rows) -> Rows:
     if rows.weights.all():
         return rows
     kept = rows.weights > 0
-    return Rows(rows.values[kept], rows.weights[kept], rows.groups[kept], rows.roots[kept], rows.coupled)
+    return Rows(rows.values[kept], rows.weights[kept], rows.replicates[kept], rows.roots[kept], rows.roots_stand_in)
 
 
 def _stack(tensors: list[Any]) -> Tensor:

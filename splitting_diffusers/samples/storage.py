@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from ..basics import files
@@ -14,7 +15,7 @@ from ..basics.fingerprints import digest, tensor_digest
 
 SHARDS = "group-*.safetensors"
 
-_VERSION = 2
+_VERSION = 3
 _METADATA_KEY = "splitting_diffusers"
 
 
@@ -35,7 +36,25 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         missing = {"values", "weights", "groups", "origins"} - tensors.keys() | {"nfe", "mass"} - notes.keys()
         if missing:
             raise ValueError(f"it lacks {', '.join(sorted(missing))}.")
+        if notes.get("coupled"):
+            return _from_version_2(tensors, notes)
     return tensors, notes
+
+
+def _from_version_2(tensors: dict[str, Tensor], notes: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """With the note `coupled`, a small run numbered its roots in `groups`, also after a merge.
+
+    Which of those belong to one run was not stored, so they become one replicate. A group of several roots was a
+    true replicate, and stays one.
+    """
+    groups = tensors["groups"]
+    roots = tensors.get("roots", groups)
+    if groups.shape != roots.shape or groups.ndim != 1:
+        raise ValueError("its `groups` and `roots` must have one entry for each sample.")
+    pairs = torch.stack([groups, roots]).unique(dim=1)
+    labels, counts = pairs[0].unique(return_counts=True)
+    replicates = groups.masked_fill(torch.isin(groups, labels[counts == 1]), -1)
+    return tensors | {"groups": replicates, "roots": roots}, notes | {"roots_stand_in": True}
 
 
 def _checksum(tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> str:

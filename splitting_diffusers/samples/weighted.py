@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from ..basics import files
-from ..basics.arrays import Owned, joined, own_tensor
+from ..basics.arrays import Owned, doubles, joined, own_tensor
 from ..basics.checks import real_number, whole_number
 from ..basics.devices import plain_cpu
 from ..basics.features import Features, apply_features
-from ..particles.plan import MIN_GROUPS
 from . import storage
-from .columns import labels, normalised, renumbered
+from .intervals import are_enough
 from .provenance import Provenance, content_origin, merged
 from .statistics import Rows, Statistics
 
@@ -34,8 +33,7 @@ class WeightedSamples(Statistics):
         values: The samples, (n, ...).
         weights: (n,), float64. Default: equal.
         nfe: What the samples cost, any pilot included.
-        groups: (n,). Samples with different numbers are independent. Default: all are. A small run numbers its
-            roots here although their noise is coupled, and its intervals allow for that.
+        groups: (n,). Samples with different numbers are independent. Default: all are.
         condition: Which of a call's conditions the samples belong to, or None.
         allocation: The one that the run used, if any. It is not saved.
         explanation: What the run chose, and why. It is not saved.
@@ -48,9 +46,9 @@ class WeightedSamples(Statistics):
         self.values: Tensor = own_tensor("values", values)
         if self.values.ndim == 0 or self.values.numel() == 0:
             raise ValueError(f"`values` must hold at least one sample, got shape {tuple(self.values.shape)}.")
-        self.weights = normalised(weights, len(self.values))
+        self.weights = _normalised(weights, len(self.values))
         self.nfe = whole_number("nfe", nfe, least=0)
-        self.groups = labels("groups", groups, len(self.values))
+        self._replicates = _labels("groups", groups, len(self.values))
         self.condition = None if condition is None else whole_number("condition", condition, least=0)
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
@@ -61,18 +59,27 @@ class WeightedSamples(Statistics):
         return len(self.values)
 
     def __repr__(self) -> str:
-        shape, groups = tuple(self.values.shape[1:]), int(self.groups.max()) + 1
-        origin = f"in {groups:,} independent groups"
-        if self._provenance and self._provenance.coupled:
-            origin = f"from {groups:,} coupled roots"
-        elif self.num_roots != groups:
+        replicates = int(self._replicates.max()) + 1
+        origin = f"in {replicates:,} independent groups"
+        if self._roots_stand_in():
+            origin = f"from {self.num_roots:,} coupled roots"
+        elif self.num_roots != replicates:
             origin = f"from {self.num_roots:,} roots {origin}"
-        return f"WeightedSamples({len(self):,} of shape {shape} {origin}, nfe={self.nfe:,})"
+        return f"WeightedSamples({len(self):,} of shape {tuple(self.values.shape[1:])} {origin}, nfe={self.nfe:,})"
+
+    @property
+    def groups(self) -> Tensor:
+        """The units whose scatter gives the error bars: the independent groups or, if those are too few, the roots."""
+        return _roots_of(self) if self._roots_stand_in() else self._replicates
+
+    @groups.setter
+    def groups(self, groups: Any) -> None:
+        self._replicates = _labels("groups", groups, len(self))
 
     @property
     def num_roots(self) -> int:
         """How many distinct starts the samples grew from. Where that is not known, the number of groups."""
-        return int(rows_of(self, self.values).roots.max()) + 1
+        return int(_roots_of(self).max()) + 1
 
     def given(self, event: Features) -> "WeightedSamples":
         """The samples in `event`, which returns one boolean for each: the law of X given the event.
@@ -107,13 +114,13 @@ class WeightedSamples(Statistics):
             raise ValueError("`merge` takes a list of one or more WeightedSamples.")
         if len(shapes := {tuple(part.values.shape[1:]) for part in parts}) > 1:
             raise ValueError(f"Cannot merge samples of different shapes: {sorted(shapes)}.")
-        sources, groups = [provenance_of(part) for part in parts], [part.groups for part in parts]
-        provenance = merged(sources, groups)
+        sources = [provenance_of(part) for part in parts]
+        provenance = merged(sources, _renumbered([_roots_of(part) for part in parts]))
         whole = cls(
             Owned(joined("values", [part.values for part in parts])),
             torch.cat([part.weights * source.mass for part, source in zip(parts, sources, strict=True)]),
             nfe=sum(part.nfe for part in parts),
-            groups=renumbered(groups),
+            groups=_renumbered([part._replicates for part in parts]),
             condition=parts[0].condition if len({part.condition for part in parts}) == 1 else None,
         )
         return with_provenance(whole, provenance)
@@ -141,25 +148,28 @@ class WeightedSamples(Statistics):
     def _rows(self, fn: Features | None, name: str) -> tuple[list[Rows], tuple[int, ...]]:
         return [rows_of(self, apply_features(fn, self.values, name))], ()
 
+    def _roots_stand_in(self) -> bool:
+        if self._provenance is None or not self._provenance.roots_stand_in:
+            return False
+        return not are_enough(1 / torch.bincount(self._replicates, self.weights).square().sum())
+
 
 @plain_cpu()
 def _subset(samples: WeightedSamples, kept: Tensor) -> WeightedSamples:
     if not kept.any():
         raise ValueError(f"None of the {len(samples):,} samples lies in the event. `probability` gives a bound for it.")
-    source, weights, groups = provenance_of(samples), samples.weights[kept], samples.groups[kept]
-    roots = labels("roots", rows_of(samples, samples.values).roots[kept], len(weights))
-    # An event may fall to the groups so unevenly that they give no error bar. Its roots then stand in for them.
-    uneven = (torch.bincount(groups, weights) / weights.sum()).square().sum() * (MIN_GROUPS - 1) >= 1
-    by_root = bool(uneven) and len(groups.unique()) <= int(roots.max())
+    source, weights = provenance_of(samples), samples.weights[kept]
     part = WeightedSamples(
         Owned(samples.values[kept]),
         weights,
         nfe=samples.nfe,
-        groups=roots if by_root else groups,
+        groups=samples._replicates[kept],
         condition=samples.condition,
     )
-    mass = source.mass * float(weights.sum())
-    return with_provenance(part, Provenance(source.origins, mass, source.coupled or by_root, roots))
+    roots = _labels("roots", _roots_of(samples)[kept], len(weights))
+    # An event may fall to the replicates so unevenly that they give no error bar, so its roots may stand in.
+    roots_stand_in = source.roots_stand_in or bool(roots.max() > part._replicates.max())
+    return with_provenance(part, Provenance(source.origins, source.mass * float(weights.sum()), roots_stand_in, roots))
 
 
 def provenance_of(samples: WeightedSamples) -> Provenance:
@@ -178,22 +188,33 @@ def with_provenance(samples: WeightedSamples, provenance: Provenance) -> Weighte
 def with_values(samples: WeightedSamples, values: Tensor) -> WeightedSamples:
     """`samples` with other `values`, which nobody else may hold."""
     changed = with_provenance(samples, provenance_of(samples))
-    changed.values, changed.weights, changed.groups = values, samples.weights.clone(), samples.groups.clone()
+    changed.values = values
+    changed.weights = samples.weights.clone()
+    changed._replicates = samples._replicates.clone()
     return changed
 
 
 def rows_of(samples: WeightedSamples, values: Tensor) -> Rows:
+    return Rows(values, samples.weights.clone(), samples._replicates, _roots_of(samples), samples._roots_stand_in())
+
+
+def _roots_of(samples: WeightedSamples) -> Tensor:
     source = samples._provenance
-    roots = samples.groups if source is None or source.roots is None else source.roots
-    return Rows(values, samples.weights.clone(), samples.groups, roots, source is not None and source.coupled)
+    return samples._replicates if source is None or source.roots is None else source.roots
 
 
 def to_stored(samples: WeightedSamples) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the notes for `storage.write`."""
     source = provenance_of(samples)
-    tensors = {"values": samples.values, "weights": samples.weights, "groups": samples.groups}
-    tensors |= {"origins": source.origins} | ({} if source.roots is None else {"roots": source.roots.clone()})
-    return tensors, {"nfe": samples.nfe, "mass": source.mass, "coupled": source.coupled, "condition": samples.condition}
+    tensors = {
+        "values": samples.values,
+        "weights": samples.weights,
+        "groups": samples._replicates,
+        "roots": _roots_of(samples).clone(),
+        "origins": source.origins,
+    }
+    notes = {"nfe": samples.nfe, "mass": source.mass, "condition": samples.condition}
+    return tensors, notes | {"roots_stand_in": source.roots_stand_in}
 
 
 @plain_cpu()
@@ -207,7 +228,41 @@ def from_stored(
         samples = kind(Owned(tensors["values"]), tensors["weights"], nfe=notes["nfe"], groups=tensors["groups"])
         if notes.get("condition") is not None:
             samples.condition = whole_number("condition", notes["condition"], least=0)
-        roots = labels("roots", tensors["roots"], len(samples)) if "roots" in tensors else None
-        return with_provenance(
-            samples, Provenance(tensors["origins"], notes["mass"], bool(notes.get("coupled")), roots)
-        )
+        roots = _labels("roots", tensors["roots"], len(samples)) if "roots" in tensors else None
+        roots_stand_in = bool(notes.get("roots_stand_in"))
+        return with_provenance(samples, Provenance(tensors["origins"], notes["mass"], roots_stand_in, roots))
+
+
+def _normalised(weights: Any, count: int) -> Tensor:
+    """float64 weights that sum to one. None gives equal ones."""
+    if weights is None:
+        return torch.full((count,), 1 / count, dtype=torch.float64, device="cpu")
+    column = _one_each("weights", doubles("weights", weights), count)
+    if not ((column >= 0).all() and 0 < column.max() < torch.inf):
+        raise ValueError("`weights` must be finite and not negative, and not all zero.")
+    if column.sum().isinf():
+        column /= column.max()
+    total = column.sum()
+    return column if abs(total - 1) < 1e-14 else column / total
+
+
+def _labels(name: str, given: Any, count: int) -> Tensor:
+    """The distinct labels, numbered from zero in their order. None gives each sample its own."""
+    if given is None:
+        return torch.arange(count, device="cpu")
+    column = _one_each(name, own_tensor(name, given), count)
+    if column.is_complex() or column.isnan().any():
+        raise ValueError(f"`{name}` must be real numbers, and not NaN.")
+    return column.unique(return_inverse=True)[1]
+
+
+def _renumbered(parts: Sequence[Tensor]) -> Tensor:
+    """Labels joined so that no two parts share one."""
+    offsets = torch.tensor([0, *(int(part.max()) + 1 for part in parts[:-1])], device="cpu").cumsum(0)
+    return torch.cat([part + offset for part, offset in zip(parts, offsets, strict=True)])
+
+
+def _one_each(name: str, column: Tensor, count: int) -> Tensor:
+    if column.shape != (count,):
+        raise ValueError(f"`{name}` must have one entry for each of {count} samples, got {tuple(column.shape)}.")
+    return column

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..basics.fingerprints import digest
 from ..particles.couplings import RANKED
 from ..particles.engine import grow
-from ..particles.plan import Group, Grouping, Phase, Plan
+from ..particles.plan import MIN_GROUPS, Group, Grouping, Phase, Plan
 from ..particles.strategy import (
     Leaves,
     Record,
@@ -130,7 +130,7 @@ class Trees:
             size += f", for each of {self.checked.num_conditions:,} conditions"
         bars = "the roots" if self.coupling == "independent" else "the groups"
         if plan is not None and plan.bars_from_roots:
-            bars = "the roots, so they tend to be too wide"
+            bars = "the roots, so they are upper bounds"
         lines = [
             f"Size: {size}.",
             f"Splits: {self.splits.reason}.",
@@ -197,8 +197,7 @@ class Trees:
 
     def _round(self, runner: Runner, plan: Plan, groups: Iterator[Group], pilot: Pilot | None = None) -> Round:
         simulate = partial(self._simulate, runner, plan, pilot)
-        by_root = plan.coupling == "independent" or plan.bars_from_roots
-        return Round(plan, groups, simulate, _recipe, roots_are_replicates=by_root)
+        return Round(plan, groups, simulate, _recipe)
 
     def _simulate(self, runner: Runner, plan: Plan, pilot: Pilot | None, wave: list[Group]) -> list[Simulated]:
         """A pilot's group records its previews and its samples, as (leaves, previews + 1, coordinates)."""
@@ -212,17 +211,18 @@ class Trees:
 
         state = grow(self.checked, plan, wave, runner.seed, runner.spend, watch)
         values = runner.keep(self.checked.finish(state, sum(sizes)))
-        leaves = [self._leaves(group, own) for group, own in zip(wave, values.split(sizes), strict=True)]
+        leaves = [self._leaves(plan, group, own) for group, own in zip(wave, values.split(sizes), strict=True)]
         if pilot is None:
             return [Simulated(each) for each in leaves]
         records = torch.stack([*recorded, pilot.record(values, runner.seed)], 1).split(sizes)
         return [Simulated(each, record.clone()) for each, record in zip(leaves, records, strict=True)]
 
-    def _leaves(self, group: Group, values: Tensor) -> Leaves:
+    def _leaves(self, plan: Plan, group: Group, values: Tensor) -> Leaves:
         masses = np.repeat([kind.leaf_mass for kind in group.kinds], [kind.leaves for kind in group.kinds])
         tree_sizes = np.repeat([kind.tree.leaves for kind in group.kinds], [kind.roots for kind in group.kinds])
         roots = np.repeat(np.arange(group.roots), tree_sizes)
-        return Leaves(values, masses, roots, float(masses.sum()), group.cost(self.checked.remaining))
+        nfe = group.cost(self.checked.remaining)
+        return Leaves(values, masses, roots, float(masses.sum()), nfe, are_independent=plan.coupling == "independent")
 
 
 def _recipe(group: Group) -> list[Any]:
@@ -241,8 +241,10 @@ def choose_trees(checked: CheckedProcess, options: TreeOptions, tuning: Tuning =
     if not options.split or (options.budget is None and options.allocation is None):
         usual = "independent"
     coupling = choose_coupling(checked, options, usual)
-    single_below = tuning.paths_for_several_groups if coupling in RANKED else 0
-    grouping = choose_grouping(checked, options, paths, tuning.paths_per_group, single_below)
+    fewest = MIN_GROUPS
+    if coupling in RANKED:
+        fewest = min(paths // tuning.small_group_paths, tuning.small_groups) if paths > tuning.single_group_paths else 1
+    grouping = choose_grouping(checked, options, paths, tuning.paths_per_group, fewest)
     splits = _splits(checked, options, tuning, amount, coupling, grouping)
     return Trees(checked, options, tuning, amount, coupling, grouping, splits)
 

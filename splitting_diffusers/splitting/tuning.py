@@ -11,7 +11,9 @@ class Tuning:
 
     Attributes:
         paths_per_group: There are more than the fewest groups only when each still gets this many paths.
-        paths_for_several_groups: A ranked coupling needs large groups, so a run of fewer paths is a single one.
+        single_group_paths: A ranked coupling needs large groups, so a run of at most this many paths is a single one.
+        small_group_paths, small_groups: A larger run gets one group for each `small_group_paths`, until it has
+            `small_groups`. That many show a gain of 3 in spite of Student's factor.
         paths_for_pilot: The paths, of all conditions together, from which a pilot pays back.
         pilot_discount: Beside coupled trees a pilot's samples are noisy, so their weight is multiplied by this.
         pilot_exponent, pilot_scale, coupled_pilot_scale: A full pilot costs scale · budget^exponent, as in the paper.
@@ -33,7 +35,9 @@ class Tuning:
     """
 
     paths_per_group: int = 64
-    paths_for_several_groups: int = 200
+    single_group_paths: int = 64
+    small_group_paths: int = 24
+    small_groups: int = 5
     paths_for_pilot: int = 200
     pilot_discount: float = 1 / 8
     pilot_exponent: float = 0.66

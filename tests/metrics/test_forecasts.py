@@ -63,9 +63,28 @@ def test_a_calibrated_weighted_ensemble_is_flat_and_is_not_without_its_weights(l
         ([], [], "WeightedSamples"),
         ([WeightedSamples(torch.zeros(3, 2))] * 2, [0, 0], r"shape \(2, 2\)"),
         ([WeightedSamples(torch.zeros(3, n)) for n in (1, 2)], [0, 0], "differ in shape"),
-        (WeightedSamples(torch.zeros(3, 2)), [0, math.nan], "`outcomes` holds NaN"),
+        (WeightedSamples(torch.zeros(3, 2)), [0, math.inf], "`outcomes` holds infinity"),
     ],
 )
 def test_mistakes_are_named(score, samples, outcomes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         score(samples, outcomes)
+
+
+@pytest.mark.parametrize(
+    "outcomes",
+    [
+        np.ma.masked_equal([2, -9999], -9999),
+        [2.0, np.ma.masked],
+        [2, None],
+        np.array([2, None]),
+        torch.tensor([2, math.nan]),
+    ],
+)
+def test_a_missing_outcome_has_no_score_and_no_rank(outcomes):
+    members = WeightedSamples([[1.0, 1.0], [3.0, 3.0]])
+    assert crps(members, outcomes).tolist() == pytest.approx([0.5, math.nan], nan_ok=True)
+    assert crps([members, members], [outcomes, outcomes]).nanmean() == 0.5
+    assert rank_histogram(members, outcomes).tolist() == pytest.approx([0, 1, 0])
+    with pytest.raises(ValueError, match="All the `outcomes` are missing"):
+        rank_histogram(members, [None, math.nan])

@@ -75,6 +75,19 @@ def test_samples_of_version_2_keep_their_coupled_roots():
     assert float(samples.mean()) == pytest.approx(0.00374094, abs=1e-7)
 
 
+def test_runs_of_version_2_merge_as_replicates():
+    old = WeightedSamples.load(FIXTURES / "v2" / "samples.safetensors")
+    assert old.mean().is_upper_bound and old.groups.tolist() == list(range(16))
+    others = [sample(Walk(shape=old.values.shape[1:]), 128, generator=seed(number)) for number in range(11, 14)]
+    assert len(WeightedSamples.merge([old, *others]).groups.unique()) == 4
+
+
+def test_samples_of_version_3_keep_their_three_labels():
+    samples = WeightedSamples.load(FIXTURES / "v3" / "samples.safetensors")
+    assert "from 40 roots in 5 independent groups, nfe=320" in repr(samples)
+    assert samples.weights.tolist() == pytest.approx([1 / 40] * 40) and not samples.mean().is_upper_bound
+
+
 def test_an_interrupted_batch_ends_with_that_many_equal_leaves(tmp_path):
     resumed = sample(Walk(), output_dir=interrupted("v1/batch", tmp_path, "*trees-*1.*"), **CALLS["v1/batch"])
     assert resumed.weights.tolist() == pytest.approx([1 / 24] * 24)

@@ -45,7 +45,7 @@ def test_a_pilot_runs_only_where_it_pays_back_or_is_asked_for(process, paths, op
 
 
 @pytest.mark.parametrize("steps", [3, 4, 15, 50, 200])
-@pytest.mark.parametrize("paths", [8, 11, 16, 33, 64, 150])
+@pytest.mark.parametrize("paths", [8, 11, 16, 33, 64])
 def test_a_small_run_keeps_its_roots_in_one_group_and_uses_its_budget(paths, steps):
     method = chosen(denoising(steps=steps), paths)
     plan = method.expected_plan

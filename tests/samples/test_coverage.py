@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the truth. benchmarks/coverage.py measures many more cases."""
+"""How often 95% intervals hold the truth. The trials in benchmarks/ measure many more cases."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.coverage import coverage
 from splitting_diffusers import SDE, Allocation, Ensembles, WeightedSamples
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.particles.engine import grow
@@ -42,6 +41,34 @@ def runs(process, deviation, count, paths, groups, coupling, allocation=None):
 def covered(estimate, truth):
     low, high = estimate.interval(0.95)
     return float(((low <= truth) & (truth <= high)).double().mean())
+
+
+def laws(u):
+    """From a standard normal variable: itself, a log-normal, its size, a whole number and a coin."""
+    u = u.double()
+    return torch.stack([u, (u / 2).exp(), u.abs(), (1.5 * u + 0.3).round(), (u > 1).double()], dim=1)
+
+
+def coverage(normal):
+    """For each statistic, the share of runs that cover it, for each law and level."""
+    levels, count = (0.1, 0.5, 0.9, 0.99, 0.9999), 10**6
+    samples = normal.map(laws)
+    exact = laws(torch.special.ndtri((torch.arange(count).double() + 0.5) / count)).sort(0).values
+    ranks = [round(level * count) for level in levels]
+    edges = exact[ranks]
+    tails = torch.stack([(exact[rank:] if 2 * rank >= count else exact[:rank]).mean(0) for rank in ranks])
+    checks = {
+        "mean": (samples.mean(), exact.mean(0)),
+        "variance": (samples.variance(), exact.var(0)),
+        "probability": (samples.probability(lambda x: x[:, None] <= edges), (exact[:, None] <= edges).double().mean(0)),
+        "quantile": (samples.quantile(levels), edges),
+        "shortfall": (samples.expected_shortfall(levels), tails),
+    }
+    shares = {}
+    for name, (estimate, truth) in checks.items():
+        low, high = estimate.interval()
+        shares[name] = ((low <= truth + 2e-6) & (truth - 2e-6 <= high)).double().mean(0).flatten().tolist()
+    return shares
 
 
 def central(samples):

@@ -70,7 +70,7 @@ def test_saving_keeps_conditions_roots_and_the_mark(ensembles, tmp_path):
 
 def test_merging_keeps_the_mark_and_a_condition_that_all_share(ensembles):
     both = WeightedSamples.merge(ensembles[:2])
-    assert both.condition is None and provenance_of(both).coupled
+    assert both.condition is None and provenance_of(both).roots_stand_in
     assert len(provenance_of(both).roots.unique()) == 32
     assert WeightedSamples.merge([ensembles[2], WeightedSamples(torch.zeros(2, 3), condition=2)]).condition == 2
 

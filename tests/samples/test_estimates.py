@@ -40,7 +40,8 @@ def test_independent_samples_get_the_textbook_answers():
     assert float(samples.mean().effective_size) == pytest.approx(20_000, rel=1e-3)
     assert float(samples.quantile(0.3)) == np.quantile(values, 0.3, method="inverted_cdf")
     assert float(samples.quantile(0.5).stderr) == pytest.approx(np.sqrt(np.pi / 2 / 20_000), rel=0.1)
-    assert samples.mean().interval(0.9) == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval(0.9))
+    student = tuple(stats.ttest_1samp(values, 0).confidence_interval(0.9))
+    assert tuple(map(float, samples.mean().interval(0.9))) == pytest.approx(student, abs=1e-3 * stats.sem(values))
 
 
 def test_copies_are_worth_one_sample():
@@ -111,10 +112,16 @@ def test_levels_that_no_leaf_reaches_are_open_ended(walk):
 
 
 def test_an_event_that_no_leaf_shows_gets_a_bound(walk):
-    for estimate in (walk.probability(lambda x: x > 5), walk.mean(lambda x: (x > 5).float())):
-        low, high = estimate.interval()
-        assert low == estimate.value == 0 and 1e-3 < high < 0.05
-    assert walk.probability(lambda x: x > 5).stderr > 0
+    estimate = walk.probability(lambda x: x > 5)
+    low, high = estimate.interval()
+    assert low == estimate.value == 0 and 1e-3 < high < 0.05 and estimate.stderr > 0
+
+
+@pytest.mark.parametrize("fn", [lambda x: 100.0 * (x < 5), lambda x: 1e6 * (x > 5), lambda x: (x - 5).relu()])
+def test_equal_samples_do_not_show_how_far_off_the_others_lie(walk, fn):
+    assert walk.mean(fn).interval() == (-math.inf, math.inf)
+    assert walk.variance(fn).interval() == (0, math.inf)
+    assert "± inf" in repr(walk.mean(fn)) and f"{walk.mean(fn):.1f}".endswith("± inf")
 
 
 @pytest.mark.parametrize("hits", [0, 1, 2, 50, 99, 100])

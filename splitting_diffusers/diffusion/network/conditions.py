@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from ...basics.arrays import MaskedError, as_tensor
 from ...basics.checks import describe
 
 
@@ -28,14 +27,16 @@ def checked_conditions(conditions: Mapping[str, Any]) -> dict[str, Tensor]:
 
 def _table(name: str, value: Any) -> Tensor:
     try:
-        if isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
-            value = torch.stack(list(value))
-        table = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-    except (TypeError, ValueError, RuntimeError) as error:
+        table = as_tensor(f"conditions[{name!r}]", value)
+    except TypeError as error:
         raise ValueError(
-            f"`conditions[{name!r}]` must be a tensor of numbers whose rows have equal length; pad them if need be "
-            f"({error})."
+            f"{error} Encode it as a tensor first. What all conditions share can be bound to the network instead, "
+            f"as in `functools.partial(network, {name}=...)`."
         ) from error
+    except MaskedError as error:
+        raise ValueError(f"{error} The mask can be a condition of its own.") from error
+    except ValueError as error:
+        raise ValueError(f"{error} Pad them if need be.") from error
     if table.ndim == 0 or not len(table):
         raise ValueError(f"`conditions[{name!r}]` must have one row for each condition, got {describe(table)}.")
     return table
