@@ -26,7 +26,7 @@ def parse() -> argparse.Namespace:
     replay = parser.add_argument_group("replaying")
     replay.add_argument("--problem", type=int, help="print every answer to this problem of the family")
     replay.add_argument("--setting", help="only this setting of statistics")
-    replay.add_argument("--run", type=int, help="only this run of statistics or tails")
+    replay.add_argument("--run", type=int, help="only this run, or this question of estimate")
     arguments = parser.parse_args()
     families = {family for name, part in PARTS.items() if arguments.part in (None, name) for family in part.families}
     if arguments.family not in (None, *families):
@@ -37,8 +37,8 @@ def parse() -> argparse.Namespace:
         parser.error("--problem needs a part, --draw and --family")
     if arguments.setting is not None and (arguments.problem is None or arguments.part != "statistics"):
         parser.error("--setting needs statistics and --problem")
-    if arguments.run is not None and (arguments.problem is None or arguments.part == "estimate"):
-        parser.error("--run needs statistics or tails, and --problem")
+    if arguments.run is not None and arguments.problem is None:
+        parser.error("--run needs --problem")
     if arguments.store and arguments.family:
         parser.error("--store needs all the families")
     return arguments

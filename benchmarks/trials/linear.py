@@ -59,8 +59,10 @@ class Linear:
             lambda x: x @ weights,
             self.initial_deviation,
         )
-        fastest_rate = np.abs(np.linalg.eigvals(self.matrix)).max()
-        return sde_model(title, euler, self.law, self.limit, rng, max(4, math.ceil(fastest_rate)))
+        # At n steps, Euler's method overshoots a decay rate above n, and inflates a rotation by exp(ω² / 2n).
+        rates = np.linalg.eigvals(self.matrix)
+        fewest_steps = math.ceil(max(4, np.abs(rates).max(), (rates.imag**2).max() / 2))
+        return sde_model(title, euler, self.law, self.limit, rng, fewest_steps)
 
     def _rates(self, t: float, state: np.ndarray) -> np.ndarray:
         """How v, the mean and the variance change as t falls."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from splitting_diffusers import Process
@@ -28,6 +29,19 @@ class Sampler(Protocol):
         """The next state, and a preview of the finished sample."""
 
     def observe(self, x: Tensor) -> Tensor: ...
+
+
+def normal_draws(sampler: Sampler, paths: int, generator: torch.Generator) -> Tensor:
+    """All the noise of some paths, (1 + steps, paths, dimension). The first row is for the start."""
+    return torch.randn(1 + sampler.steps, paths, sampler.dimension, generator=generator).double()
+
+
+def finish(sampler: Sampler, noise: Tensor) -> Tensor:
+    """The observed numbers of the paths that have this noise."""
+    x = sampler.start(noise[0])
+    for index in range(sampler.steps):
+        x, _ = sampler.step(index, x, noise[index + 1])
+    return sampler.observe(x)
 
 
 @dataclass(frozen=True)

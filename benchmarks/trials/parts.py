@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from . import statistics, statistics_tables
+from . import estimates, estimates_tables, statistics, statistics_tables, tails, tails_tables
+from .events import EVENTS
 from .families import FAMILIES
 from .outcomes import Finding
 from .places import Place
@@ -30,6 +31,8 @@ class Part:
 
 PARTS = {
     "statistics": Part(list(FAMILIES), 6, statistics.run, statistics_tables.tables, statistics_tables.findings),
+    "estimate": Part(list(FAMILIES), 16, estimates.run, estimates_tables.tables, estimates_tables.findings),
+    "tails": Part(list(EVENTS), 5, tails.run, tails_tables.tables, tails_tables.findings),
 }
 
 
