@@ -145,9 +145,8 @@ def _estimate(model: Model, question: Question, place: Place, number: int) -> tu
     )
     if answer.nfe > question.budget:
         raise RuntimeError(f"The run spent {answer.nfe} NFE of a budget of {question.budget}.")
-    return np.reshape(
-        [part.numpy() for part in (answer.value, *answer.interval(0.95))], (3, *question.truths.shape)
-    ), answer.nfe
+    numbers = np.array([part.numpy() for part in (answer.value, *answer.interval(0.95))])
+    return numbers.reshape(3, *question.truths.shape), answer.nfe
 
 
 def _read(outcome: Outcome, question: Question) -> tuple[Answer, str]:
