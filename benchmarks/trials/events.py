@@ -140,6 +140,7 @@ EVENTS: dict[str, Callable[[np.random.Generator], Event]] = {
     "linear": partial(upper_tail, families=[linear.brownian, linear.mean_reverting, linear.oscillator, linear.pulse]),
     "skewed": partial(upper_tail, families=[nonlinear.geometric, nonlinear.cir]),
     "random-start": partial(upper_tail, families=[linear.random_start]),
+    "start-and-noise": partial(upper_tail, families=[linear.start_and_noise]),
     "norm": norm,
     "largest": largest,
     "two-sided": two_sided,

@@ -111,6 +111,14 @@ def random_start(rng: np.random.Generator, sizes: Sizes) -> Model:
     return _diagonal(rng, rates, sizes.steps(rng), noise, start=1.0).model(f"Random start, noise {noise:.2f}", rng)
 
 
+def start_and_noise(rng: np.random.Generator, sizes: Sizes) -> Model:
+    """Brownian motion whose start holds 50% to 95% of the end's variance."""
+    share = rng.uniform(0.5, 0.95)
+    rates = np.zeros(sizes.dimension(rng, 30))
+    linear = _diagonal(rng, rates, sizes.steps(rng), math.sqrt(1 - share), start=math.sqrt(share))
+    return linear.model(f"A start with {share:.0%} of the variance", rng)
+
+
 def oscillator(rng: np.random.Generator, sizes: Sizes) -> Model:
     steps = sizes.steps(rng)
     frequency = rng.uniform(0.3, 1) * math.sqrt(steps)
