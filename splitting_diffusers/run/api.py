@@ -13,7 +13,7 @@ from ..rare.ensemble import choose_ensemble
 from ..samples.weighted import WeightedSamples
 from ..splitting.allocation import Allocation
 from ..splitting.trees import choose_trees, pilot_alone
-from .options import FitOptions, Request, SampleOptions, check_generators
+from .options import FitOptions, Request, SampleOptions, check_generators, warn_if_ignored
 from .runner import Run
 from .workers import MakeBar, nfe_bar
 
@@ -41,6 +41,7 @@ def sample(process: Any, budget: int | None = None, **options: Unpack[SampleOpti
 
     A process with conditions gives `Ensembles`, a list with the samples of each. They share the budget equally.
     """
+    warn_if_ignored(options)
     return start_run(CheckedProcess(process), Request.of(budget, options), keep=True).collect(_bar(options))
 
 
@@ -53,6 +54,7 @@ def stream(
     `WeightedSamples.merge` joins the groups, or `group.map(fn)` of each, with their right weights. Each process of a
     launch yields its own share.
     """
+    warn_if_ignored(options)
     return start_run(CheckedProcess(process), Request.of(budget, options), keep=False).stream(_bar(options))
 
 

@@ -1,7 +1,7 @@
 """The options of a run. Every function and method that takes one gets its name, type and meaning from here."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from typing_extensions import TypedDict
 
-from ..basics.checks import flag, one_of, optional_whole_number
+from ..basics.checks import flag, one_of, optional_whole_number, warn
 from ..basics.features import Features
 from ..basics.keywords import refuse_unknown
 from ..particles.couplings import COUPLINGS
@@ -144,6 +144,14 @@ def _pilot_settings(options: SampleOptions) -> PilotSettings | None:
         options.get("splits", usual.splits),
         options.get("num_queries", usual.num_queries),
     )
+
+
+def warn_if_ignored(options: Mapping[str, object]) -> None:
+    """Name the `options` of a call that steer only trees, if it also has a `focus`."""
+    ignored = [name for name in ("objective", "splits", "num_queries", "allocation") if options.get(name) is not None]
+    if ignored and options.get("focus") is not None:
+        names = " and ".join(f"`{name}`" for name in ignored)
+        warn(f"`focus` ignores {names}: it chooses its own splits. `checks` of `Tail` limits their number.")
 
 
 def check_generators(generator: Generators, batch_size: int | None = None) -> None:

@@ -18,7 +18,7 @@ import torch
 from ...basics.checks import suggestion, warn, whole_number
 from ...basics.keywords import method_parameters
 from ...process.protocol import Process, StepFamily
-from ...run.options import Request, SampleOptions
+from ...run.options import Request, SampleOptions, warn_if_ignored
 from ...splitting.allocation import Allocation
 from ..replay.stock_call import list_lengths
 from ..schedulers.variants import listed_steps, second_order, thinned
@@ -46,6 +46,7 @@ def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Li
     for_run = SampleOptions.__annotations__.keys() - {"progress"}
     options = {"allocation": pipe.allocation} | {name: value for name, value in keywords.items() if name in for_run}
     request = Request.of(keywords.get("budget"), cast(SampleOptions, options), keywords.get("max_batch_size"))
+    warn_if_ignored(keywords)
     arguments = {name: value for name, value in keywords.items() if name not in (*for_run, "budget")}
     if (gives == "samples" or request.features is not None) and arguments.get("output_type") != "latent":
         arguments["output_type"] = "pt"
