@@ -105,12 +105,22 @@ def exceedance(
     figure, axes = _new_figure(xlabel="x", ylabel="P(X < x)" if lower else "P(X > x)", yscale="log")
     if estimate.has_error_bar:
         low, high = (end.numpy()[reached] for end in estimate.interval(level))
+        low, high = _falling(low, high, is_reversed=lower)
         axes.fill_between(grid[reached], low, high, alpha=0.3, linewidth=0, label=label)
     shares = estimate.value.numpy()[reached]
     axes.plot(grid[reached], shares, linewidth=1, label=f"estimate from {samples.nfe:,} NFE")
     axes.set_ylim(shares.min(initial=1) / 10, 1.5)
     axes.legend(loc="lower right" if lower else "lower left")
     return figure
+
+
+def _falling(low: np.ndarray, high: np.ndarray, is_reversed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A band that never rises along the tail. A tail is no likelier than a nearer one, whose upper end it may take.
+
+    Likewise it takes the lower end of a further one, if that is higher.
+    """
+    order = slice(None, None, -1 if is_reversed else 1)
+    return np.maximum.accumulate(low[order][::-1])[::-1][order], np.minimum.accumulate(high[order])[order]
 
 
 def _one_number_each(samples: WeightedSamples, fn: Features | None) -> WeightedSamples:

@@ -1,24 +1,27 @@
 """The strategy of a run with `focus=`: a weighted ensemble (Huber and Kim, 1996) that is steered towards a tail.
 
-A pilot of independent whole paths fits the importance function. Its samples are not kept: one that reached the tail
-would outweigh everything that the run finds there. Each group is then an ensemble of its own, whose particles are
-resampled by their importance at the start of every stage. An allocation plays no part.
+It has three rounds:
+
+1. A few plain paths tell whether the start must move, and how far a move must run. See `starts`.
+2. For each condition, a pilot ensemble climbs by the score alone. Its guide is fitted to that climb. See `guide`.
+   If it fell short of the tail, or found a better index, a second one follows that guide and gives the final one.
+3. Independent groups, each an ensemble of its own, follow the guide. Further calls repeat only this round.
+
+The pilots' samples are not kept, as they are far less accurate for their cost. That cost is charged to the groups.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, fields, replace
-from functools import cache, partial
+from dataclasses import astuple, dataclass, replace
+from functools import partial
 from itertools import groupby
-from pathlib import Path
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..basics import files
-from ..basics.checks import warn
 from ..basics.fingerprints import digest, nearly_equal
 from ..particles.engine import grow
 from ..particles.plan import MIN_GROUPS, Group, Grouping, LikeTrees, Phase, Plan, Tree, child_seed, random_stream
@@ -37,50 +40,41 @@ from ..particles.strategy import (
 )
 from ..process.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples
-from .importance import ImportanceFunction, fit_importance, takes_coordinates
-from .resampling import Resampler, Stages, expected_normal_score, pilot_times, plan_stages
-from .tail import Tail, diagnose, final_scores, signed_scores
+from . import storage
+from .guide import Ensemble, Guide, Resampler, fit_guide, has_seen_the_way
+from .stages import Stages, plan_stages
+from .starts import choose_depth, count_moves, first_split, trial_depths
+from .storage import Learned, Probe
+from .tail import Scorer, Tail, diagnose
+from .tuning import TUNING, Tuning
 
 # Raise this whenever equal choices would give other stages or other random streams, so that stored runs notice.
-_REVISION = "focus"
-_FILE = "guide.safetensors"
-# The pilot's paths: in all, and at least for each condition that it visits.
-_LEAST_PILOT, _MOST_PILOT = 16, 2048
-_PILOT_PER_CONDITION = 8
-_LEAST_PARTICLES = 4
-# Small groups steer badly, so there are more than the fewest only when each still gets this many paths.
-_PATHS_PER_GROUP = 500
+_REVISION = 2
 # The score is recognised again on this many samples, within what another device's rounding may do to it.
 _PROBES, _TOLERANCE = 8, 1e-2
 
 
-class _Learned(NamedTuple):
-    """An importance function, with a few finished samples and their scores."""
+class _Climb(NamedTuple):
+    """What a pilot ensemble records."""
 
-    importance: ImportanceFunction
-    samples: Tensor
-    scores: Tensor
-
-
-class _PilotPaths(NamedTuple):
-    """A pilot's group: its regressors (paths, times, regressors), final scores (paths,), and perhaps a few samples."""
-
-    regressors: np.ndarray
-    finals: np.ndarray
-    samples: Tensor
+    guide: Guide
+    score_rows: int
+    has_seen_the_way: bool
 
 
-class _Ensemble(NamedTuple):
-    """What each of a condition's `groups` does with its `budget`."""
+class _Groups(NamedTuple):
+    """A condition's groups. Together they have the `budget`, of which the pilots took `charge`."""
 
-    groups: int
+    num_groups: int
     budget: int
-    stages: Stages
+    charge: int
+    guide: Guide
+    sizes: np.ndarray
 
 
 @dataclass
 class WeightedEnsemble:
-    """The `Strategy` for a `tail`. `amount` is what each condition has after the pilot. A group records its scores."""
+    """The `Strategy` for a `tail`. `amount` is each condition's budget, with its pilot. A group records its scores."""
 
     checked: CheckedProcess
     options: StrategyOptions
@@ -88,28 +82,31 @@ class WeightedEnsemble:
     amount: int
     coupling: str
     grouping: Grouping
-    pilot_groups: list[Group]
-    with_coordinates: bool
+    tuning: Tuning
 
     def __post_init__(self) -> None:
-        self._pilot_paths = sum(group.roots for group in self.pilot_groups)
-        self._pilot_times = pilot_times(self.checked, self.tail.checks)
-        self._learned: _Learned | None = None
-        self._stages: Stages | None = None
-        # The pilot leaves no samples, so its cost is charged to the groups that follow it.
-        self._uncharged = 0
+        self._checks = self.tail.checks or self.tuning.checks[self.checked.preview_is_prediction]
+        self._learned: Learned | None = None
+        self._first: tuple[Stages, _Groups] | None = None
         self._score_rows = 0
 
     def rounds(self, runner: Runner, amount: int) -> Iterator[Round]:
         spent = runner.spent()
         budgets = [spent.get(condition, Spent()).left_of(amount) for condition in range(self.checked.num_conditions)]
-        least = _LEAST_PARTICLES * self.checked.path_cost
-        left = {condition: budget for condition, budget in enumerate(budgets) if budget >= least}
+        left = {condition: budget for condition, budget in enumerate(budgets) if budget >= self._least_for_group}
+        charges = dict.fromkeys(left, 0)
         if self._learned is None:
-            yield from self._pilot_round(runner, spent, is_needed=bool(left))
+            self._learned = self._recalled(runner)
+            if self._learned is not None:
+                runner.spend(self._learned.nfe // runner.num_processes)
+            elif left:
+                yield from self._pilots(runner, left)
+            if self._learned is None:
+                return
+            self._score_rows += self._learned.score_rows
+            charges = _shared(self._learned.nfe, left)
         if left:
-            ensemble_for = cache(self._ensemble)
-            yield self._ensemble_round(runner, {condition: ensemble_for(budget) for condition, budget in left.items()})
+            yield self._ensemble_round(runner, self._learned, left, charges)
 
     @property
     def expected_nfe(self) -> int:
@@ -120,205 +117,269 @@ class WeightedEnsemble:
         return self.amount // self.checked.path_cost
 
     def digest(self) -> str:
-        return digest([_REVISION, self.coupling, astuple(self.grouping), self._pilot_paths])
+        return digest([_REVISION, self.coupling, astuple(self.grouping), astuple(self.tuning)])
 
     def summary(self) -> Summary:
-        if (stages := self._stages) is None:
+        if self._first is None or self._learned is None:
             return Summary("The groups that an earlier release finished have used up the budget.", score_rows=0)
-        size = f"{self.grouping.num_groups:,} groups of {stages.sizes.min():,} to {stages.sizes.max():,} particles"
+        stages, groups = self._first
+        learned = self._learned
+        size = f"{groups.num_groups:,} groups of {groups.sizes.min():,} to {groups.sizes.max():,} particles"
         if self.checked.num_conditions > 1:
-            size += f", for each of {self.checked.num_conditions:,} conditions"
-        lines = [
-            f"Pilot: {self._pilot_paths:,} whole paths, to learn what a preview tells of the final score.",
-            f"Size: {size}.",
-            f"Splits and merges: before the steps {stages.starts[1:].tolist()}.",
+            size += f" in the first of {self.checked.num_conditions:,} conditions"
+        lines = [f"Pilots: {learned.nfe:,} NFE. {_describe(groups.guide)}", f"Size: {size}."]
+        if learned.moves:
+            lines.append(
+                f"Start: it decides much of the end, so it moves {learned.moves} times, by steps that keep its law. "
+                f"Each move runs {learned.depth} of the {self.checked.num_steps} steps."
+            )
+        steps = stages.times[stages.times >= learned.moves] - learned.moves + learned.depth
+        lines += [
+            f"Splits and merges: before the steps {steps.tolist()}.",
             f"Noise: {self.coupling}. Error bars come from the groups.",
-            f"Score: {self._score_rows:,} rows in all, each decoded once.",
+            f"Score: {self._score_rows:,} rows in all.",
         ]
         return Summary("\n".join(lines), score_rows=self._score_rows)
 
     def diagnose(self, records: Sequence[WeightedSamples]) -> Diagnosis:
-        return diagnose(self.tail, WeightedSamples.merge(records))
-
-    def _pilot_round(self, runner: Runner, spent: Mapping[int, Spent], is_needed: bool) -> Iterator[Round]:
-        """Take the importance function from the store, or else learn it."""
-        cost = self._pilot_paths * self.checked.path_cost
-
-        def learn(records: list[Record]) -> None:
-            self._learned = runner.once(lambda: self._fit(records))
-            runner.remember(_FILE, partial(_write, self._learned))
-
-        self._learned = runner.recall(_FILE, _read)
-        is_fitted_here = self._learned is None and runner.num_processes == 1
-        if self._learned is not None:
-            # Groups of an earlier method were charged for the pilot in proportion to their masses.
-            done = sum(each.mass for each in spent.values()) / (self.amount * self.checked.num_conditions)
-            self._uncharged = int(cost * max(1 - done, 0))
-            runner.spend(self._uncharged // runner.num_processes)
-        elif is_needed:
-            plan = Plan((), Phase.PILOT, "independent", self.grouping)
-            yield Round(plan, self.pilot_groups, partial(self._simulate_pilot, runner, plan), lambda group: None, learn)
-            self._uncharged = cost
-        self._score_rows += self._pilot_paths * (len(self._pilot_times) + 1)
-        if self._learned is not None and not is_fitted_here:
-            again = signed_scores(self.tail, self._learned.samples.to(self.checked.device), self.options.max_batch_size)
-            runner.require_same("score", nearly_equal(self._learned.scores, torch.from_numpy(again), _TOLERANCE))
-
-    def _simulate_pilot(self, runner: Runner, plan: Plan, wave: list[Group]) -> list[Simulated]:
-        count = sum(group.roots for group in wave)
-        seen = []
-
-        def watch(step: int, state: Any) -> None:
-            if step in self._pilot_times:
-                seen.append(self._regressors(state, count))
-
-        samples = self.checked.finish(grow(self.checked, plan, wave, runner.seed, runner.spend, watch), count)
-        finals = final_scores(self.tail, samples, self.options.max_batch_size)
-        regressors = np.stack(seen, 1)
-        results, first = [], 0
-        for group in wave:
-            rows = slice(first, first + group.roots)
-            probes = _PROBES if group.condition == group.index == 0 else 0
-            kept = samples[rows][:probes].to("cpu", copy=True)
-            results.append(Simulated(None, _PilotPaths(regressors[rows], finals[rows], kept)))
-            first = rows.stop
-        return results
-
-    def _regressors(self, state: Any, count: int) -> np.ndarray:
-        """(count, regressors): the score of each particle's preview, and perhaps its coordinates."""
-        previews = self.checked.preview(state, count)
-        columns = [signed_scores(self.tail, previews, self.options.max_batch_size)]
-        if self.with_coordinates:
-            columns.append(previews.reshape(count, -1).cpu().double().numpy())
-        return np.column_stack(columns)
-
-    def _fit(self, records: list[Record]) -> _Learned:
-        parts: list[_PilotPaths] = [record.content for record in records]
-        conditions = np.repeat([record.condition for record in records], [len(part.finals) for part in parts])
-        regressors = np.concatenate([part.regressors for part in parts])
-        finals = np.concatenate([part.finals for part in parts])
-        samples = parts[0].samples
-        # A score is no more exact than the samples that it reads, and `nearly_equal` allows for the dtype.
-        dtype = torch.bfloat16 if samples.element_size() == 2 else torch.float32
-        importance = fit_importance(self._pilot_times, regressors, finals, conditions)
-        return _Learned(importance, samples, torch.from_numpy(finals[: len(samples)]).to(dtype))
+        return diagnose(self.tail, WeightedSamples.merge(records), self.tuning)
 
     @property
-    def _importance(self) -> ImportanceFunction:
-        assert self._learned is not None
-        return self._learned.importance
+    def _least_for_group(self) -> int:
+        return self.tuning.least_particles * self.checked.path_cost
 
-    def _ensemble(self, budget: int) -> _Ensemble:
-        """Groups for a condition's `budget`, each about as large as the call's own."""
-        most = budget // (_LEAST_PARTICLES * self.checked.path_cost)
-        count = min(max(round(self.grouping.num_groups * budget / self.amount), 1), most)
-        target = expected_normal_score(self.tail, self._importance)
-        each = budget // count
-        stages = plan_stages(self.checked, self._importance, target, self.tail.checks, each, self.grouping.group_size)
-        return _Ensemble(count, each, stages)
+    def _scorer(self) -> Scorer:
+        return Scorer(self.tail, self.options.max_batch_size)
 
-    def _ensemble_round(self, runner: Runner, ensembles: dict[int, _Ensemble]) -> Round:
-        stages = self._stages = next(iter(ensembles.values())).stages
-        if len(stages.starts) == 1:
-            why = (
-                "was the same for all of them"
-                if self._importance.spread[1] == 0
-                else "was not foretold by their previews"
-            )
-            warn(
-                f"The pilot ran {self._pilot_paths:,} paths, and their final score {why}, so the run cannot aim "
-                "and takes whole paths. Use a score that rises smoothly towards the event, such as a logit."
-            )
-        self._score_rows += sum(each.groups * int(each.stages.sizes.sum()) for each in ensembles.values())
-        places = [(condition, index) for condition, each in ensembles.items() for index in range(each.groups)]
-        share, extra = divmod(self._uncharged, len(places))
-        charges = {place: share + (number < extra) for number, place in enumerate(places)}
-        self._uncharged = 0
+    def _stages(self, learned: Learned) -> Stages:
+        checks = min(self._checks, learned.moves + self.tuning.checks_after_moves) if learned.moves else self._checks
+        return plan_stages(self.checked, learned.depth, learned.moves, checks)
+
+    def _count_groups(self, budget: int) -> int:
+        """For a condition's `budget`, groups about as large as the call's own."""
+        return max(1, min(round(self.grouping.num_groups * budget / self.amount), budget // self._least_for_group))
+
+    def _rows(self, guide: Guide, sizes: np.ndarray) -> int:
+        """Those that an ensemble gives the score."""
+        return int(sizes.sum() + (self.tuning.bisections * sizes[:-1].sum() if guide.gauge else 0))
+
+    # The pilots.
+
+    def _recalled(self, runner: Runner) -> Learned | None:
+        learned = runner.recall(storage.FILE, storage.read)
+        probe = learned.probe if learned else runner.recall(storage.EARLIER_FILE, storage.read_earlier_probe)
+        self._require_same_score(runner, probe)
+        # A run that another method began has another seed, and learns anew.
+        return learned if learned and learned.seed == runner.seed else None
+
+    def _require_same_score(self, runner: Runner, probe: Probe | None) -> None:
+        if probe is not None:
+            again = self._scorer().of_previews(probe.samples.to(self.checked.device))
+            runner.require_same("score", nearly_equal(probe.scores, torch.from_numpy(again), _TOLERANCE))
+
+    def _pilots(self, runner: Runner, left: Mapping[int, int]) -> Iterator[Round]:
+        """Both pilots, within what the groups can spare of the budgets that are `left`."""
+        cost = self.checked.path_cost
+        total = sum(left.values())
+        learned = Learned(None, {}, seed=runner.seed)
+        needed = sum(min(self._count_groups(budget), self.options.num_groups or MIN_GROUPS) for budget in left.values())
+        spare = total - needed * self._least_for_group
+        fewest, most = self.tuning.plain_paths
+        allowed = min(self.options.pilot_budget or spare, spare)
+        paths = min(max(int(1.2 * math.sqrt(total / cost)), fewest), most, allowed // cost)
+        if paths >= fewest:
+            yield self._plain_round(runner, learned, list(left), paths)
+        if learned.depth:
+            budget = min(budget // self._count_groups(budget) for budget in left.values())
+            budget = budget * (total - max(learned.nfe, self.options.pilot_budget or total // 2)) // total
+            learned.moves = count_moves(self.checked, learned.depth, budget, self._checks, self.tuning)
+        stages = self._stages(learned)
+        fewest, enough, most = self.tuning.pilot_particles
+        low, high = (int(share * total) // len(left) // stages.checked.path_cost for share in self.tuning.pilot_share)
+        usual = min(max(low, enough), high, most)
+        conditions = list(left) if len(stages.times) else []
+        for _ in range(2):
+            affordable = (allowed - learned.nfe) // max(len(conditions), 1) // stages.checked.path_cost
+            size = min(affordable, self.grouping.group_size, most if self.options.pilot_budget else usual) // 2 * 2
+            if size >= fewest and conditions:
+                yield self._climbing_round(runner, learned, conditions, size)
+        runner.remember(storage.FILE, partial(storage.write, learned))
+        self._learned = learned
+
+    def _plain_round(self, runner: Runner, learned: Learned, conditions: list[int], paths: int) -> Round:
+        split = first_split(self.checked)
+        tree = Tree() if split is None else Tree((split,))
+        visited = min(len(conditions), paths // self.tuning.paths_per_condition)
+        roots = paths // visited // tree.leaves
+        most = max(1, self.grouping.group_size // tree.leaves)
+        groups = [
+            Group((LikeTrees(tree, min(most, roots - first), 1.0),), 0, conditions[place])
+            for place in np.linspace(0, len(conditions) - 1, visited).astype(int)
+            for first in range(0, roots, most)
+        ]
+        depths = trial_depths(self.checked, self._checks)
+        plan = Plan((), Phase.PILOT, "independent", self.grouping)
+
+        def simulate(wave: list[Group]) -> list[Simulated]:
+            scorer = self._scorer()
+            counts = [group.leaves for group in wave]
+            columns = []
+
+            def watch(step: int, state: Any) -> None:
+                if step in depths:
+                    copies = tree.leaves // int(tree.population(np.array(step - 1)))
+                    columns.append(
+                        scorer.of_previews(self.checked.preview(state, sum(counts) // copies)).repeat(copies)
+                    )
+
+            samples = self.checked.finish(grow(self.checked, plan, wave, runner.seed, runner.spend, watch), sum(counts))
+            scores = np.split(np.column_stack([*columns, scorer.of_samples(samples)]), np.cumsum(counts)[:-1])
+            probes = [part[:_PROBES].to("cpu", copy=True) for part in samples.split(counts)]
+            return [Simulated(None, record) for record in zip(scores, probes, strict=True)]
+
+        def learn(records: list[Record]) -> None:
+            by_condition = groupby(records, key=attrgetter("condition"))
+            scores = [np.concatenate([record.content[0] for record in own]) for _, own in by_condition]
+            samples = records[0].content[1]
+            # A score is no more exact than the samples that it reads, and `nearly_equal` allows for the dtype.
+            dtype = torch.bfloat16 if samples.element_size() == 2 else torch.float32
+            learned.probe = Probe(samples, torch.from_numpy(scores[0][: len(samples), -1]).to(dtype))
+            learned.depth = runner.once(lambda: choose_depth(self.checked, depths, scores, self.tuning))
+            learned.plain_paths = sum(group.leaves for group in groups)
+            learned.nfe += sum(group.cost(self.checked.remaining) for group in groups)
+            learned.score_rows += visited * roots * int(tree.population(depths - 1).sum() + tree.leaves)
+            if runner.num_processes > 1:
+                self._require_same_score(runner, learned.probe)
+
+        return Round(plan, groups, simulate, lambda group: None, learn)
+
+    def _climbing_round(self, runner: Runner, learned: Learned, conditions: list[int], size: int) -> Round:
+        """A pilot ensemble for each of the `conditions`. Those that need another stay in that list."""
+        stages = self._stages(learned)
+        sizes = np.full(len(stages.costs), size)
+        plan = Plan((), Phase.PILOT, self.coupling, self.grouping)
+
+        def simulate(wave: list[Group]) -> list[Simulated]:
+            pilots = [
+                Ensemble(learned.guides.get(group.condition, Guide()), sizes, _resampling_stream(runner, plan, group))
+                for group in wave
+            ]
+            samples, _ = self._grow(runner, plan, wave, stages, pilots)
+            results = []
+            for pilot in pilots:
+                scorer = self._scorer()
+                guide = fit_guide(pilot, scorer, samples, self.checked.preview_is_prediction, self.tuning)
+                rows = scorer.rows + self._rows(pilot.guide, sizes)
+                results.append(
+                    Simulated(None, _Climb(guide, rows, has_seen_the_way(pilot, guide, self.tail, self.tuning)))
+                )
+            return results
+
+        def learn(records: list[Record]) -> None:
+            learned.guides |= {record.condition: record.content.guide for record in records}
+            learned.score_rows += sum(record.content.score_rows for record in records)
+            learned.nfe += len(conditions) * size * stages.checked.path_cost
+            conditions[:] = [record.condition for record in records if not record.content.has_seen_the_way]
+
+        return Round(plan, [_roots(size, condition) for condition in conditions], simulate, lambda group: None, learn)
+
+    # The groups.
+
+    def _ensemble_round(
+        self, runner: Runner, learned: Learned, left: Mapping[int, int], charges: Mapping[int, int]
+    ) -> Round:
+        stages = self._stages(learned)
+        planned = {}
+        for condition, budget in left.items():
+            guide = learned.guides.get(condition, Guide())
+            own = budget - charges[condition]
+            count = min(self._count_groups(budget), own // stages.checked.path_cost)
+            if count < 1:
+                continue
+            deviations = np.linalg.norm(guide.importance.demands, axis=1) if guide.importance else None
+            sizes = stages.sizes(deviations, own // count, self.grouping.group_size, self.tuning)
+            planned[condition] = _Groups(count, budget, charges[condition], guide, sizes)
+            self._score_rows += count * self._rows(guide, sizes)
+            self._first = self._first or (stages, planned[condition])
         # Waves are sized by their roots, which may be fewer than the particles of a later stage.
-        wave_size = max(1, int(self.grouping.group_size * stages.sizes[0] // stages.sizes.max()))
+        growth = max((each.sizes.max() / each.sizes[0] for each in planned.values()), default=1)
+        wave_size = max(1, int(self.grouping.group_size / growth))
         plan = Plan((), Phase.FOCUS, self.coupling, replace(self.grouping, group_size=wave_size))
 
         def simulate(wave: list[Group]) -> list[Simulated]:
+            owners = [planned[group.condition] for group in wave]
+            ensembles = [
+                Ensemble(own.guide, own.sizes, _resampling_stream(runner, plan, group))
+                for own, group in zip(owners, wave, strict=True)
+            ]
+            samples, scores = self._grow(runner, plan, wave, stages, ensembles)
+            values = runner.keep(samples).split([len(each) for each in scores])
             results = []
-            for _, same in groupby(wave, key=lambda group: ensembles[group.condition].budget):
-                groups = list(same)
-                own_charges = [charges.get((group.condition, group.index), 0) for group in groups]
-                results += self._simulate(runner, plan, groups, ensembles[groups[0].condition], own_charges)
+            for number, (own, ensemble) in enumerate(zip(owners, ensembles, strict=True)):
+                charge = (own.charge + wave[number].index % own.num_groups) // own.num_groups
+                roots = np.unique(ensemble.roots, return_inverse=True)[1]
+                # The mass is fixed beforehand: one that the pilot's luck had a say in could bias a merge.
+                mass = own.budget / own.num_groups
+                leaves = Leaves(values[number], ensemble.weights, roots, mass, int(own.sizes @ stages.costs) + charge)
+                results.append(Simulated(leaves, torch.from_numpy(scores[number].copy())))
             return results
 
-        groups = (_whole_paths(int(ensembles[c].stages.sizes[0]), index, c) for c, index in places)
-        return Round(
-            plan, groups, simulate, lambda group: [part.tolist() for part in ensembles[group.condition].stages]
+        groups = (
+            _roots(int(own.sizes[0]), condition) for condition, own in planned.items() for _ in range(own.num_groups)
         )
+        return Round(plan, groups, simulate, lambda group: [learned.depth, planned[group.condition].sizes.tolist()])
 
-    def _simulate(
-        self, runner: Runner, plan: Plan, wave: list[Group], ensemble: _Ensemble, charges: list[int]
-    ) -> list[Simulated]:
-        streams = [random_stream(child_seed(runner.seed, group.condition), Phase.FIT, group.index) for group in wave]
-        resampler = Resampler(self.tail, self._importance, ensemble.stages, self._regressors, streams)
-        state = grow(self.checked, plan, wave, runner.seed, runner.spend, branching=resampler)
-        size = int(ensemble.stages.sizes[-1])
-        samples = self.checked.finish(state, size * len(wave))
-        finals = torch.from_numpy(final_scores(self.tail, samples, self.options.max_batch_size)).split(size)
-        cost = ensemble.stages.cost(self.checked.remaining)
-        results = []
-        for number, values in enumerate(runner.keep(samples).split(size)):
-            roots = np.unique(resampler.roots[number], return_inverse=True)[1]
-            # The mass is fixed beforehand: one that the pilot's luck had a say in could bias a merge.
-            leaves = Leaves(values, resampler.weights[number], roots, float(ensemble.budget), cost + charges[number])
-            results.append(Simulated(leaves, finals[number].clone()))
-        return results
+    def _grow(
+        self, runner: Runner, plan: Plan, wave: list[Group], stages: Stages, ensembles: list[Ensemble]
+    ) -> tuple[Tensor, list[np.ndarray]]:
+        """The samples of a wave, and the final scores of each of its `ensembles`."""
+        scorer = self._scorer()
+        resampler = Resampler(scorer, stages, ensembles, self.tuning, is_pilot=plan.phase == Phase.PILOT)
+        state = grow(stages.checked, plan, wave, runner.seed, runner.spend, branching=resampler)
+        samples = stages.checked.finish(state, sum(len(each.weights) for each in ensembles))
+        return samples, resampler.observe(samples, scorer.of_samples(samples))
 
 
-def choose_ensemble(checked: CheckedProcess, options: StrategyOptions, tail: Tail) -> WeightedEnsemble:
-    """The strategy for a call with `focus=tail`. It refuses what cannot be steered."""
+def choose_ensemble(
+    checked: CheckedProcess, options: StrategyOptions, tail: Tail, tuning: Tuning = TUNING
+) -> WeightedEnsemble:
+    """The strategy for a call with `focus=tail`. It refuses a budget that is too small."""
     if options.budget is None or not options.split:
         raise ValueError("`focus` needs a `budget`, and splits: it takes neither `batch_size` nor split=False.")
-    if not checked.can_split:
-        raise ValueError(
-            "`focus` needs a sampler that adds noise along the way, or clones would be duplicates. "
-            "For a deterministic scheduler pass stochastic=True."
-        )
     cost = checked.path_cost
-    if options.pilot_budget is not None and options.pilot_budget < _LEAST_PILOT * cost:
-        raise ValueError(f"`pilot_budget` is too small for `focus`. The smallest that works is {_LEAST_PILOT * cost}.")
-    for_groups = checked.num_conditions * (options.num_groups or MIN_GROUPS) * _LEAST_PARTICLES * cost
-    if options.budget < (least := for_groups + (options.pilot_budget or _LEAST_PILOT * cost)):
+    least_pilot = tuning.plain_paths[0] * cost
+    if options.pilot_budget is not None and options.pilot_budget < least_pilot:
+        raise ValueError(f"`pilot_budget` is too small for `focus`. The smallest that works is {least_pilot}.")
+    for_groups = checked.num_conditions * (options.num_groups or MIN_GROUPS) * tuning.least_particles * cost
+    if options.budget < (least := for_groups + (options.pilot_budget or least_pilot)):
         raise ValueError(f"The budget is too small for `focus`. The smallest that works is {least}.")
-    usual = min(max(int((options.budget // cost) ** 0.6), _LEAST_PILOT), _MOST_PILOT)
-    pilot_paths = (options.pilot_budget or min(usual * cost, options.budget - for_groups)) // cost
-    conditions = min(checked.num_conditions, pilot_paths // _PILOT_PER_CONDITION)
-    each = pilot_paths // conditions
-    amount = (options.budget - conditions * each * cost) // checked.num_conditions
-
-    grouping = choose_grouping(checked, options, amount // cost, _PATHS_PER_GROUP)
-    size = max(grouping.group_size, 2 * _LEAST_PARTICLES)
+    amount = options.budget // checked.num_conditions
+    grouping = choose_grouping(checked, options, amount // cost, tuning.paths_per_group)
+    size = max(grouping.group_size, 2 * tuning.least_particles)
     grouping = Grouping(max(grouping.num_groups, -(-(amount // cost) // size)), size)
-    pilot_groups = [
-        _whole_paths(min(size, each - first), index, condition)
-        for condition in np.linspace(0, checked.num_conditions - 1, conditions).astype(int).tolist()
-        for index, first in enumerate(range(0, each, size))
-    ]
     # Balancing cancels what pairs of unequal weight leave over, so it helps in any dimension.
     coupling = choose_coupling(checked, options, "balanced")
-    with_coordinates = not checked.preview_is_prediction and takes_coordinates(checked.dimension, pilot_paths)
-    return WeightedEnsemble(checked, options, tail, amount, coupling, grouping, pilot_groups, with_coordinates)
+    return WeightedEnsemble(checked, options, tail, amount, coupling, grouping, tuning)
 
 
-def _whole_paths(count: int, index: int, condition: int) -> Group:
-    return Group((LikeTrees(Tree(), count, 1.0),), index, condition)
+def _roots(count: int, condition: int) -> Group:
+    return Group((LikeTrees(Tree(), count, 1.0),), 0, condition)
 
 
-def _write(learned: _Learned, path: Path) -> None:
-    tensors = {name: torch.from_numpy(array.copy()) for name, array in vars(learned.importance).items()}
-    tensors |= {"samples": learned.samples.contiguous(), "heights": learned.scores}
-    files.write_atomically(path, safetensors.torch.save(tensors))
+def _resampling_stream(runner: Runner, plan: Plan, group: Group) -> np.random.Generator:
+    return random_stream(child_seed(runner.seed, group.condition, 1 + plan.phase), Phase.FIT, group.index)
 
 
-def _read(path: Path) -> _Learned:
-    tensors, _ = files.read_tensors(path)
-    names = [field.name for field in fields(ImportanceFunction)]
-    if missing := {*names, "samples", "heights"} - tensors.keys():
-        raise files.FormatError(f"Cannot load {path}: it lacks {', '.join(sorted(missing))}.")
-    importance = ImportanceFunction(*(tensors[name].numpy() for name in names))
-    return _Learned(importance, tensors["samples"], tensors["heights"])
+def _shared(cost: int, budgets: Mapping[int, int]) -> dict[int, int]:
+    """`cost` in whole parts, in proportion to the `budgets`."""
+    total = sum(budgets.values())
+    ends = [cost * int(end) // total for end in np.cumsum(list(budgets.values()))]
+    return dict(zip(budgets, np.diff(ends, prepend=0).tolist(), strict=True))
+
+
+def _describe(guide: Guide) -> str:
+    if guide.importance is None:
+        return "They gave no importance function, so the particles are spread evenly by their previews' scores."
+    if guide.gauge is None:
+        return "The importance function reads the previews' scores."
+    return "The importance function reads how far a preview must be stretched to reach the tail."

@@ -1,19 +1,23 @@
 """The tail that a run aims at, and whether the run reached it."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..basics.arrays import real
+from ..basics.arrays import as_stored, real
 from ..basics.checks import describe, fraction, optional_whole_number, real_number
+from ..basics.devices import plain_cpu, to_device
 from ..basics.features import Features, apply_features
 from ..particles.plan import MIN_GROUPS
 from ..particles.strategy import Diagnosis
-from ..samples.weighted import WeightedSamples
+from ..samples.weighted import WeightedSamples, provenance_of
+from .tuning import TUNING, Tuning
 
-_NOT_RARE = 0.2
+_ASSUMPTION = "Error bars assume that no way into the tail was missed by all the groups."
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,8 @@ class Tail:
             of unfinished samples, and the more those tell of the final score, the more the run gains.
         above, below: The level that the score must pass.
         quantile: The tail beyond this quantile of the score: the upper one from 0.5 on, else the lower.
-        checks: The most times along the way at which previews are decoded and scored. Default: from 16, for a
-            probability of one in a thousand, to 32 for one in a million.
+        checks: The most times along the way at which previews are decoded and scored. Default: 32 for a
+            diffusion model, and otherwise 48.
     """
 
     score: Features
@@ -64,20 +68,48 @@ def share_of_tail(tail: Tail) -> float | None:
     return None if tail.quantile is None else min(tail.quantile, 1 - tail.quantile)
 
 
-def signed_scores(tail: Tail, samples: Tensor, batch_size: int | None) -> np.ndarray:
-    """(n,), float64: the score of each sample, times `sign_of(tail)`."""
-    scores = real("score", apply_features(tail.score, samples, "score", batch_size))
-    if scores.numel() != len(samples):
-        raise ValueError(f"`score` must give one number for each sample, got shape {tuple(scores.shape)}.")
-    return sign_of(tail) * scores.flatten().double().numpy()
+class Scorer:
+    """Calls a tail's score, and counts the `rows` that it gets. Results are (n,), float64, times `sign_of(tail)`."""
 
+    def __init__(self, tail: Tail, batch_size: int | None) -> None:
+        self.tail = tail
+        self.rows = 0
+        self._batch_size = batch_size
 
-def final_scores(tail: Tail, samples: Tensor, batch_size: int | None) -> np.ndarray:
-    """A preview may lie where the score is not defined, but a finished sample may not."""
-    found = signed_scores(tail, samples, batch_size)
-    if not np.isfinite(found).all():
-        raise FloatingPointError("`score` returned NaN or infinity for a finished sample.")
-    return found
+    def of_samples(self, samples: Tensor) -> np.ndarray:
+        scores = self._signed(samples)
+        if not np.isfinite(scores).all():
+            raise FloatingPointError("`score` returned NaN or infinity for a finished sample.")
+        return scores
+
+    def of_previews(self, previews: Tensor) -> np.ndarray:
+        """A preview may lie where the score is not defined. It then ranks last."""
+        scores = self._signed(previews)
+        return np.where(np.isnan(scores), -np.inf, scores)
+
+    def of_points(self, like: Tensor) -> Callable[[np.ndarray], np.ndarray]:
+        """For flat points of our own making, in the form of the samples `like`. The score may refuse those outright."""
+
+        def score(points: np.ndarray) -> np.ndarray:
+            samples = to_device(torch.from_numpy(points).to(like.dtype), like.device)
+            try:
+                with np.errstate(all="ignore"):
+                    return self.of_previews(samples.view(len(points), *like.shape[1:]))
+            except (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError):
+                return np.full(len(points), -np.inf)
+
+        return score
+
+    def _signed(self, samples: Tensor) -> np.ndarray:
+        self.rows += len(samples)
+        scores = real("score", apply_features(self.tail.score, samples, "score", self._batch_size))
+        if scores.numel() != len(samples):
+            raise ValueError(f"`score` must give one number for each sample, got shape {tuple(scores.shape)}.")
+        signed = sign_of(self.tail) * scores.flatten().double()
+        if (level := level_to_pass(self.tail)) is not None:
+            # A score that equals the level in its own dtype does not pass it, as in `score(x) > level`.
+            signed[signed == as_stored(signed.new_tensor(level), scores.dtype)] = level
+        return signed.numpy()
 
 
 def tail_settings(tail: Tail | None) -> list[Any] | None:
@@ -85,28 +117,34 @@ def tail_settings(tail: Tail | None) -> list[Any] | None:
     return None if tail is None else [repr(value) for value in (tail.above, tail.below, tail.quantile, tail.checks)]
 
 
-def diagnose(tail: Tail, scores: WeightedSamples) -> Diagnosis:
-    """Whether a run reached its tail, from its weighted signed `scores`."""
+@plain_cpu()
+def diagnose(tail: Tail, scores: WeightedSamples, tuning: Tuning = TUNING) -> Diagnosis:
+    """Whether a run reached its tail, and whether it should doubt what it found, from its weighted signed `scores`."""
     level = level_to_pass(tail)
-    share = share_of_tail(tail)
     sign = sign_of(tail)
     if level is None:
-        level = float(scores.quantile(1 - max(share or 0, 1e-15)))
+        level = float(scores.quantile(1 - max(share_of_tail(tail) or 0, 1e-15)))
     inside = scores.values > level
     if not inside.any():
-        furthest = sign * float(scores.values.max())
-        return Diagnosis(
-            f"No sample reached the tail: the furthest score is {furthest:.6g}.{_bound(scores, level)}", True
-        )
+        furthest = float(scores.values.max())
+        seen = "score was the same for all:" if furthest == float(scores.values.min()) else "furthest score is"
+        return Diagnosis(f"No sample reached the tail: the {seen} {sign * furthest:.6g}.{_bound(scores, level)}", True)
     event = scores.given(lambda score: score > level)
     found = f"{len(event):,} samples from {event.num_roots:,} roots have a score beyond {sign * level:.6g}."
     if event.num_roots < MIN_GROUPS:
         return Diagnosis(f"The tail was reached through too few roots: {found}{_bound(scores, level)}", True)
-    if (weight := float(scores.weights[inside].sum())) > _NOT_RARE:
+    if (weight := float(scores.weights[inside].sum())) > tuning.not_rare:
         return Diagnosis(
             f"The tail is not rare: it holds {weight:.0%} of the law. Leave out `focus` for more accuracy.", True
         )
-    return Diagnosis(found, False)
+    units = {"one heavy sample": torch.arange(len(event)), "one root's family": provenance_of(event).roots}
+    if scores.groups.max() + 1 >= MIN_GROUPS:
+        units["the groups disagree: one of them"] = scores.groups[inside]
+    for name, labels in units.items():
+        if labels is not None and (share := float(labels.bincount(event.weights).max())) > tuning.doubt:
+            doubt = f"The tail's probability is in doubt, as {name} holds {share:.0%} of it."
+            return Diagnosis(f"{doubt} {found} Use a larger budget.", True)
+    return Diagnosis(f"{found} {_ASSUMPTION}", False)
 
 
 def _bound(scores: WeightedSamples, level: float) -> str:

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from splitting_diffusers import SplittingPipeline, Tail, WeightedSamples, plots, sample
+from splitting_diffusers import SDE, SplittingPipeline, Tail, WeightedSamples, plots, sample
 from splitting_diffusers.metrics import MMD, QueryKS
 
 from ..chains import ou, seed
@@ -28,6 +28,16 @@ def test_a_score_module_on_either_device_gives_the_cpus_answer(where, mps, tmp_p
     for _ in ("run", "resume"):
         found = run(GPU, score, output_dir=tmp_path)
         assert found.values.is_cpu and abs(float(found.quantile(0.9999, score)) - float(expected)) < 5 * expected.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*tail")
+def test_a_start_moves_and_previews_are_stretched_on_the_device():
+    process = SDE(0.0, 0.1, lambda z: z, (2,), 1.0, 12, device=GPU)
+    score = total().to(GPU)
+    found = sample(process, 12_000, focus=Tail(lambda x: (score(x.to(GPU)) - 3).relu(), above=2.0), generator=seed(0))
+    low, high = found.probability(lambda x: x.sum(1) > 5).interval(0.99)
+    assert "moves" in found.explanation and "stretched" in found.explanation
+    assert low < 2.17e-4 < high
 
 
 def test_the_host_waits_at_the_checks_and_not_at_every_step():

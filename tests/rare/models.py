@@ -6,8 +6,10 @@ import torch
 from diffusers import DDPMScheduler
 from scipy import stats
 
-from splitting_diffusers import Denoising
+from splitting_diffusers import Denoising, Tail, sample
 from splitting_diffusers.process.protocol import ConditionalProcess
+
+from ..chains import seed
 
 
 class Repeated(ConditionalProcess):
@@ -43,6 +45,61 @@ class Repeated(ConditionalProcess):
 
     def identity(self):
         return {}
+
+
+class Decided(Repeated):
+    """A deterministic sampler of the standard normal law, whose previews are right from the step `clear_from` on."""
+
+    def __init__(self, runs, shape=(1,), steps=12, clear_from=1):
+        super().__init__(runs, (1,) * steps, shape, lambda x, taken: x * (taken >= clear_from))
+        self.random_steps = [False] * steps
+
+    def start_under(self, conditions, noise):
+        return noise(torch.zeros(len(conditions), *self.shape)), 0
+
+    def advance(self, state, step, noise):
+        self.spent += len(state[0])
+        return state[0], step + 1
+
+
+class Chain(Repeated):
+    """Euler's steps of dX = drift(X) dt + noise dW, from N(start, spread²)."""
+
+    preview_is_prediction = False
+
+    def __init__(self, runs, drift, noise, start, duration, steps, spread=0.0):
+        super().__init__(runs, (1,) * steps)
+        self._drift, self._length, self._start, self._spread = drift, duration / steps, start, spread
+        self._deviation = noise * math.sqrt(self._length)
+
+    def start_under(self, conditions, noise):
+        return self._start + self._spread * noise(torch.zeros(len(conditions), 1)), 0
+
+    def advance(self, state, step, noise):
+        x = state[0]
+        return x + self._length * self._drift(x) + self._deviation * noise(x), step + 1
+
+
+def runs_of(process, score, level, paths):
+    """One estimate for each of the process's conditions, which are independent runs but for their first pilot."""
+    budget = process.num_conditions * paths * sum(process.costs)
+    runs = sample(process, budget, focus=Tail(score, above=level), generator=seed(0))
+    return runs.probability(lambda x: score(x) > level)
+
+
+def is_unbiased(estimate, truth, within):
+    """The check must also be sharp: its standard error is at most `within` of the truth."""
+    ratios = estimate.value.numpy() / truth
+    return abs(ratios.mean() - 1) < 3.3 * stats.sem(ratios) and stats.sem(ratios) < within
+
+
+def worth(estimate, truth, paths):
+    return truth / paths / float((estimate.value - truth).square().mean())
+
+
+def coverage(estimate, truth):
+    low, high = estimate.interval(0.95)
+    return float(((low <= truth) & (truth <= high)).double().mean())
 
 
 def first(x):

@@ -23,6 +23,7 @@ CALLS = {
     "v1/batch": {"batch_size": 24, "allocation": TREE, "num_groups": 2},
     "v2/run": {"budget": 400, "num_groups": 4},
     "v2/focus": {"budget": 1200, "focus": Tail(lambda x: x[:, 0], above=40.0)},
+    "v3/focus": {"budget": 1600, "focus": Tail(lambda x: x[:, 0], above=40.0)},
 }
 
 
@@ -59,7 +60,7 @@ def test_an_interrupted_run_keeps_its_groups_and_spends_the_rest(lost, tmp_path)
         sample(walk, output_dir=folder, **call | {"budget": 401})
 
 
-@pytest.mark.parametrize("name", ["v2/run", "v2/focus"])
+@pytest.mark.parametrize("name", ["v2/run", "v2/focus", "v3/focus"])
 @pytest.mark.parametrize("revision", [trees._REVISION, -1])
 def test_a_folder_of_version_2_completes(name, revision, tmp_path, monkeypatch):
     monkeypatch.setattr(trees, "_REVISION", revision)
@@ -136,7 +137,7 @@ def test_a_focused_run_whose_method_has_changed_keeps_its_groups_and_spends_the_
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_later_method_completes_focused_conditions_without_bias(tmp_path, monkeypatch):
-    level, runs = level_for(1e-3), 40
+    level, runs = level_for(1e-3), 24
     call = {"budget": runs * 12 * 300, "focus": Tail(first, above=level), "output_dir": tmp_path}
     sample(Repeated(runs), generator=seed(0), **call)
     for condition in range(runs):

@@ -1,0 +1,158 @@
+"""Moving the start, for a sampler whose start decides its end: a deterministic one, above all.
+
+Clones of such a sampler do not part. So its start noise is itself made the state of a chain, by the preconditioned
+Crank-Nicolson moves of subset simulation (Au and Beck, 2001; Cotter et al., 2013):
+
+    zₘ = √(1 − 1/m)·zₘ₋₁ + √(1/m)·ξₘ = (ξ₁ + … + ξₘ) / √m.
+
+Every zₘ is standard normal, and each move decides an equal share of the last. No move is refused, so the chain is a
+process like any other, and a weighted ensemble on it is unbiased for the sampler's own law. A move runs the sampler
+only to the *depth* at which its preview tells enough. After the last move, the particles go on from there.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from ..basics.devices import to_device
+from ..process.checked import CheckedProcess
+from ..process.protocol import Noise
+from .tuning import Tuning
+
+# The standard errors by which a correlation is lowered before it counts.
+_MARGIN = 2.0
+
+
+class _State(NamedTuple):
+    """After `steps` steps: the noise z of each draw before the depth, and the sampler's own state."""
+
+    conditions: np.ndarray
+    draws: list[Tensor]
+    inner: Any
+    steps: int
+
+
+class MovedStart:
+    """A `Process` with the law of `checked`. Its steps are the `moves`, and then the sampler's own from `depth` on."""
+
+    declared_members = ("num_conditions", "start_under")
+
+    def __init__(self, checked: CheckedProcess, depth: int, moves: int) -> None:
+        self._checked = checked
+        self._depth = depth
+        self._moves = moves
+        self.num_conditions = checked.num_conditions
+        self.shape = checked.shape
+        self.dtype = checked.dtype
+        self.device = checked.device
+        self.batch_size = checked.batch_size
+        self.costs = [int(checked.costs[:depth].sum())] * moves + checked.costs[depth:].tolist()
+        self.random_steps = [True] * moves + np.isin(range(depth, checked.num_steps), checked.splittable).tolist()
+
+    def start(self, count: int, noise: Noise) -> _State:
+        return _State(np.zeros(count, np.int64), [], None, 0)
+
+    def start_under(self, conditions: Tensor, noise: Noise) -> _State:
+        return _State(conditions.numpy(), [], None, 0)
+
+    def advance(self, state: _State, step: int, noise: Noise) -> _State:
+        process = self._checked.process
+        if step >= self._moves:
+            inner = process.advance(state.inner, step - self._moves + self._depth, noise)
+            return _State(state.conditions, [], inner, step + 1)
+        moved = _MovedNoise(state.draws, 1 / (step + 1), noise)
+        inner = self._checked.start(state.conditions, moved)
+        for early in range(self._depth):
+            inner = process.advance(inner, early, moved)
+        return _State(state.conditions, moved.draws, inner, step + 1)
+
+    def fork(self, state: _State, index: Tensor) -> _State:
+        conditions = state.conditions[index.numpy()]
+        if state.steps >= self._moves:
+            return _State(conditions, [], self._checked.process.fork(state.inner, index), state.steps)
+        return _State(conditions, [each[to_device(index, each.device)] for each in state.draws], None, state.steps)
+
+    def preview(self, state: _State) -> Tensor:
+        if self._depth == self._checked.num_steps:
+            return self.finish(state)
+        return self._checked.preview(state.inner, len(state.conditions))
+
+    def finish(self, state: _State) -> Tensor:
+        return self._checked.process.finish(state.inner)
+
+
+class _MovedNoise:
+    """The `Noise` of one move. Each draw is its like of the move before, with the `share` of its variance renewed."""
+
+    ranked = False
+
+    def __init__(self, before: list[Tensor], share: float, noise: Noise) -> None:
+        self._before = iter(before)
+        self._share = share
+        self._noise = noise
+        self.draws: list[Tensor] = []
+
+    def __call__(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+        size = like.shape if shape is None else (len(like), *shape)
+        before = next(self._before, None)
+        if before is None or before.shape != size:
+            draw = self._noise(like.new_zeros(size, dtype=torch.promote_types(like.dtype, torch.float32)))
+        else:
+            draw = math.sqrt(1 - self._share) * before + math.sqrt(self._share) * self._noise(before)
+        self.draws.append(draw)
+        return draw.to(like.dtype, copy=True)
+
+
+def first_split(checked: CheckedProcess) -> int | None:
+    """The first step before which clones would part. Step 0 pays for the start, so it counts as a part of that."""
+    return int(checked.splittable[checked.splittable > 0][0]) if checked.can_split else None
+
+
+def trial_depths(checked: CheckedProcess, checks: int) -> np.ndarray:
+    """The steps before which the first pilot scores its previews: the depths to choose from."""
+    depths = np.unique(np.geomspace(1, checked.num_steps, min(checks, 12), endpoint=False).round().astype(int))
+    return depths[checked.remaining[depths] > 0]
+
+
+def choose_depth(checked: CheckedProcess, depths: np.ndarray, scores: Sequence[np.ndarray], tuning: Tuning) -> int:
+    """How many of the sampler's steps a move runs, or 0 if the start need not move.
+
+    `scores` has an array (paths, depths + 1) for each condition: the previews' scores, and the final one. If the
+    sampler is random, paths 2i and 2i + 1 are twins that part at the first split. Their correlation is the share of the
+    variance that the start decides. The squared correlation of a preview up to there is a lower bound for it.
+    """
+    z = np.concatenate([special.ndtri((stats.rankdata(each, axis=0) - 0.5) / len(each)) for each in scores])
+    finals = z[:, -1]
+    correlations = np.array([_correlation(column, finals) for column in z.T[:-1]])
+    share = 1.0
+    if (split := first_split(checked)) is not None:
+        # Tied scores tell little, so they count once.
+        twins = sum(len(np.unique(each[:, -1])) // 2 - 1 for each in scores)
+        shown = _lowered(correlations[depths <= split].max(initial=0), twins) ** 2
+        share = max(shown, _lowered(_correlation(finals[::2], finals[1::2]), twins))
+        if share < tuning.start_share:
+            return 0
+    enough = depths[correlations >= np.sqrt(tuning.screening * share)]
+    return int(enough[0]) if len(enough) else checked.num_steps
+
+
+def count_moves(checked: CheckedProcess, depth: int, budget: int, checks: int, tuning: Tuning) -> int:
+    """For a group's `budget`: Random steps after them keep half the checks."""
+    cost = max(int(checked.costs[:depth].sum()), 1)
+    affordable = 1 + (budget // tuning.least_particles - checked.path_cost) // cost
+    allowed = (checks + 1) // 2 if (checked.splittable >= depth).any() else checks
+    return max(1, min(round(tuning.moves_per_root * math.sqrt(budget / cost)), affordable, allowed, tuning.most_moves))
+
+
+def _correlation(x: np.ndarray, y: np.ndarray) -> float:
+    return float(np.corrcoef(x, y)[0, 1]) if np.ptp(x) > 0 and np.ptp(y) > 0 else 0.0
+
+
+def _lowered(correlation: float, count: int) -> float:
+    """A lower confidence limit, by Fisher's transformation."""
+    return max(math.tanh(math.atanh(np.clip(correlation, 0, 1 - 1e-9)) - _MARGIN / math.sqrt(max(count - 2, 1))), 0.0)

@@ -1,0 +1,99 @@
+"""Events that a straight guide misses: barriers, deciding starts, hidden failure modes and flat scores."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from splitting_diffusers.rare import guide, starts
+
+from .models import Chain, Decided, Repeated, coverage, first, is_unbiased, level_for, runs_of, worth
+
+pytestmark = pytest.mark.filterwarnings("ignore:In .* conditions")
+
+
+def well(x):
+    return x - x**3
+
+
+def crossing(noise, duration, steps):
+    """The exact chance that Euler's chain in the well goes from −1 to above 0.5, by its transfer matrix."""
+    edges = np.linspace(-2, 2, 801)
+    points = np.append(-1, (edges[1:] + edges[:-1]) / 2)
+    length = duration / steps
+    rows = np.diff(stats.norm.cdf(edges, (points + length * well(points))[:, None], noise * math.sqrt(length)))
+    masses = rows[0]
+    for _ in range(steps - 1):
+        masses = masses @ rows[1:]
+    return masses[points[1:] > 0.5].sum()
+
+
+@pytest.mark.parametrize(
+    ("noise", "duration", "steps", "least_worth"), [(0.28, 6, 40, 100), (0.2, 6, 40, 5_000), (0.25, 10, 200, 30)]
+)
+def test_crossing_a_barrier(noise, duration, steps, least_worth):
+    truth = crossing(noise, duration, steps)
+    estimate = runs_of(Chain(10, well, noise, -1.0, duration, steps), first, 0.5, 1000)
+    assert is_unbiased(estimate, truth, within=0.1)
+    assert worth(estimate, truth, 1000) > least_worth
+    assert coverage(estimate, truth) >= 0.8
+
+
+def test_a_start_that_decides_most_of_the_end():
+    truth = stats.norm.sf(5 / math.sqrt(1.25))
+    estimate = runs_of(Chain(12, torch.zeros_like, 0.5, 0.0, 1, 40, spread=1.0), first, 5.0, 2000)
+    assert is_unbiased(estimate, truth, within=0.05)
+    assert coverage(estimate, truth) >= 0.8
+
+
+def mean_over_root(x):
+    return x.sum(1) / math.sqrt(x.shape[1])
+
+
+@pytest.mark.parametrize(
+    ("clear_from", "truth", "least_worth"), [(1, 1e-5, 400), (3, 1e-4, 30), (99, 1e-2, 0.5)], ids=str
+)
+def test_a_deterministic_sampler_gets_its_own_tail(clear_from, truth, least_worth):
+    process = Decided(20, (30,), steps=24, clear_from=clear_from)
+    estimate = runs_of(process, mean_over_root, level_for(truth), 1000)
+    assert is_unbiased(estimate, truth, within=0.15)
+    assert worth(estimate, truth, 1000) > least_worth
+
+
+def test_moves_that_do_not_keep_the_normal_law_fail_the_same_check(monkeypatch):
+    right = starts._MovedNoise.__call__
+
+    def shrinking(self, like, shape=None):
+        right(self, like, shape)
+        return self.draws[-1].mul_(0.99)
+
+    monkeypatch.setattr(starts._MovedNoise, "__call__", shrinking)
+    ratios = runs_of(Decided(20, (30,), steps=24), mean_over_root, level_for(1e-5), 1000).value.numpy() / 1e-5
+    assert abs(ratios.mean() - 1) > 3.3 * stats.sem(ratios)
+
+
+def two_loads(x):
+    return torch.maximum(0.2 * (x[:, 0] - 5), x[:, 1] - 4)
+
+
+@pytest.mark.parametrize("has_gauge", [True, False])
+def test_a_steep_failure_mode_is_found_by_the_gauge(has_gauge, monkeypatch):
+    if not has_gauge:
+        monkeypatch.setattr(guide, "fit_gauge", lambda *arguments: None)
+    truth = 1 - stats.norm.cdf(5) * stats.norm.cdf(4)
+    estimate = runs_of(Repeated(10, (1,) * 20, (2,)), two_loads, 0.0, 2000)
+    assert is_unbiased(estimate, truth, within=0.05) == has_gauge
+
+
+@pytest.mark.parametrize("shape", [lambda x: (x - 3).relu(), lambda x: x > 4], ids=["a hinge", "yes or no"])
+def test_a_score_that_is_flat_in_the_bulk(shape):
+    level = float(shape(torch.tensor(4.0)))
+    estimate = runs_of(Repeated(10, (1,) * 20, (3,)), lambda x: shape(mean_over_root(x)), level, 1000)
+    assert is_unbiased(estimate, stats.norm.sf(4), within=0.15)
+
+
+def test_a_narrow_target_is_not_overshot():
+    truth = stats.norm.sf(3.9) - stats.norm.sf(4.1)
+    assert is_unbiased(runs_of(Repeated(10, (1,) * 20), lambda x: -(first(x) - 4).abs(), -0.1, 1000), truth, 0.1)
