@@ -38,7 +38,9 @@ def main(
         prompt,
         num_inference_steps=steps,
         budget=budget,
-        stochastic=True,  # SDXL's own scheduler is deterministic, and could not split.
+        # SDXL's sampler is deterministic, so only its starts are coupled. Under guidance a random one has other shares.
+        split=False,
+        coupling="balanced",
         features=labeller(clip, CLASSES, device),
         generator=torch.Generator().manual_seed(0),
     )

@@ -21,7 +21,7 @@ from .diffusion.pipelines.interface import (
     plain_samples,
 )
 from .diffusion.pipelines.loading import PipelineWithAllocation
-from .diffusion.pipelines.routing import by_name, family_of_call, prepare, with_amount
+from .diffusion.pipelines.routing import as_resumed, by_name, family_of_call, prepare, with_amount
 from .multilevel.answer import Answer
 from .multilevel.api import run_estimate
 from .multilevel.goal import EstimateOptions, Goal
@@ -106,12 +106,12 @@ class SplittingPipeline(PipelineWithAllocation):
         keywords = {name: value for name, value in options.items() if name not in _FOR_ESTIMATE}
         for name in keywords.keys() & SampleOptions.__annotations__:
             raise TypeError(f"{name!r} is an option for sampling, not for `estimate`.")
-        goal = Goal.of(ours)
+        goal, keywords = Goal.of(ours), as_resumed(keywords, ours)
         route, request, _ = prepare(self, keywords, gives="samples")
         with ExitStack() as routes:
             routes.enter_context(route.closing())
             checked = route.splittable(wants_splits=False)
-            family = family_of_call(self, keywords, routes)
+            family = family_of_call(self, keywords, route, routes)
             return run_estimate(checked, family, fn, goal, ours, self._make_bar, request.max_batch_size)
 
     @lists_options
@@ -134,7 +134,7 @@ class SplittingPipeline(PipelineWithAllocation):
     def _plain(self, route: Route, request: Request) -> SplittingPipelineOutput:
         with watching(request.generator, torch.device(self._execution_device)) as states:
             result = route.plain(request.batch_size, request.generator, self._make_bar)
-        return assembled(result.fields, plain_samples(result, states), result.nfe)
+        return assembled(result.fields, plain_samples(result, states), result.nfe, explanation=result.law)
 
     def _with_trees(self, route: Route, request: Request) -> SplittingPipelineOutput:
         samples = self._start(route, request, keep=True).collect(self._make_bar)

@@ -5,6 +5,7 @@ import math
 import torch
 
 from splitting_diffusers import SDE
+from splitting_diffusers.process.protocol import UserCode
 
 
 def seed(number):
@@ -26,11 +27,16 @@ def ou_deviation(steps=8):
 
 
 class Walk:
-    """A random walk with any step costs. It counts what it spends."""
+    """A random walk with any step costs. It counts what it spends, so it offers no code to check at the door."""
+
+    declared_members = ("user_code",)
 
     def __init__(self, costs=(1,) * 8, shape=(1,), random_steps=None):
         self.costs, self.shape, self.spent = costs, shape, 0
         self.random_steps = random_steps or [True] * len(costs)
+
+    def user_code(self):
+        return UserCode({}, None)
 
     def start(self, count, noise):
         return 0.1 * noise(torch.zeros(count, *self.shape))

@@ -285,6 +285,17 @@ def qwen_image():
     return pipe, text | {"height": 16, "width": 16, "stochastic": True}
 
 
+@family
+def z_image():
+    sizes = {"in_channels": 4, "dim": 8, "n_layers": 1, "n_refiner_layers": 1, "n_heads": 1, "n_kv_heads": 1}
+    transformer = built(d.ZImageTransformer2DModel, cap_feat_dim=8, axes_dims=[2, 2, 4], axes_lens=[64, 8, 8], **sizes)
+    for token in (transformer.x_pad_token, transformer.cap_pad_token):
+        token.data.fill_(0.1)  # They start as empty memory.
+    pipe = d.ZImagePipeline(d.FlowMatchEulerDiscreteScheduler(), vae(shift_factor=0.1), None, None, transformer)
+    text = {"prompt_embeds": list(embeddings(3, 8)), "negative_prompt_embeds": list(embeddings(2, 8, number=1))}
+    return pipe, text | SIZE | {"stochastic": True}
+
+
 def video_vae(model_class):
     statistics = {"latents_mean": [0.0] * 4, "latents_std": [1.0] * 4}
     return built(model_class, base_dim=2, z_dim=4, dim_mult=[1] * 4, num_res_blocks=1, **statistics)

@@ -1,9 +1,11 @@
 """Moving tensors to a device without waiting for it, and computing apart from the user's global settings."""
 
 import math
-from collections.abc import Callable, Iterator
+import random
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +34,15 @@ def plain_cpu() -> Iterator[None]:
         yield
 
 
+def random_state(device: torch.device, *generators: torch.Generator) -> object:
+    """Changes when anything draws from `generators`, or from the global state of torch, NumPy or Python."""
+    states = [torch.get_rng_state(), *(generator.get_state() for generator in generators)]
+    if device.type in ("cuda", "mps", "xpu"):
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    _, key, position, *_ = np.random.get_state()
+    return *(state.numpy().tobytes() for state in states), np.asarray(key).tobytes(), position, random.getstate()
+
+
 # Running a network over many rows in batches that shrink when memory runs out.
 
 
@@ -41,11 +52,20 @@ def default_batch_size(values_per_row: int, device: torch.device) -> int:
     return 1 << (min(max(rows, 2), 1024).bit_length() - 1)
 
 
-class Batches:
-    """Batches of at most `size` rows: `even` ones, or full ones and a remainder."""
+def standard_size(left: int, size: int) -> int:
+    """The next batch of `left` rows for a compiled network, which is compiled anew for each size that it meets.
 
-    def __init__(self, size: int, even: bool = True) -> None:
-        self.size, self._even = size, even
+    It is `size`, a quarter of that, a sixteenth and so on, 2 or 1. Padding would spend NFE instead.
+    """
+    sizes = (size >> shift for shift in range(0, size.bit_length(), 2))
+    return max(each for each in (*sizes, min(2, size), 1) if each <= left)
+
+
+class Batches:
+    """Batches of at most `size` rows: `even` ones, or full ones and a remainder, or `standard` sizes alone."""
+
+    def __init__(self, size: int, even: bool = True, standard: bool = False) -> None:
+        self.size, self._even, self._standard = size, even, standard
 
     def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
         """`function` of successive slices of `count` rows, joined."""
@@ -53,6 +73,8 @@ class Batches:
         while done < count:
             left = count - done
             rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
+            if self._standard:
+                rows = standard_size(left, self.size)
             try:
                 outputs.append(function(slice(done, done + rows)))
                 done += rows
@@ -61,13 +83,19 @@ class Batches:
                     raise
                 self.size = rows // 2
                 warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
-        if len(outputs) == 1:
-            return outputs[0]
-        # Autocast refuses to join tensors of the other 16-bit type.
-        with without_autocast(outputs[0].device):
-            return torch.cat(outputs)
+        return joined(outputs)
+
+
+def joined(parts: Iterable[Tensor]) -> Tensor:
+    """The rows of all `parts`. A single part is not copied."""
+    first, *others = parts
+    if not others:
+        return first
+    # Autocast refuses to join tensors of the other 16-bit type.
+    with without_autocast(first.device):
+        return torch.cat([first, *others])
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    phrases = ("out of memory", "can't allocate memory")
+    phrases = ("out of memory", "can't allocate memory", "not enough memory", "_STATUS_ALLOC_FAILED")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in phrases)

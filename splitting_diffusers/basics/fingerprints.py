@@ -5,12 +5,14 @@ A fingerprint is a JSON object. Its lists of floats are measurements and may dif
 
 import hashlib
 import json
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from safetensors import safe_open
 from torch import Tensor, nn
 
 from .devices import plain_cpu
@@ -86,12 +88,13 @@ def module_fingerprint(module: nn.Module, own_settings: bool = True) -> dict[str
     Args:
         own_settings: Also read the numbers, flags and names kept on layers of the user's own classes.
     """
-    weights, layers = [], []
+    weights, layers, on_disk = [], [], weights_on_disk(module)
     for layer in module.modules():
         if hasattr(layer, "_orig_mod"):
             continue
         with _with_its_weights(layer):
             own = [*layer.named_parameters(recurse=False), *_lasting_buffers(layer)]
+            own = [(name, on_disk[id(tensor)]() if id(tensor) in on_disk else tensor) for name, tensor in own]
             weights += [(name, _weight_digest(tensor)) for name, tensor in own]
         layers.append(_settings(layer, own_settings))
     return {"weights": digest(weights), "layers": digest(layers), "config": _config(module)}
@@ -123,10 +126,36 @@ def _lasting_buffers(layer: nn.Module) -> list[tuple[str, Tensor]]:
 def _weight_digest(tensor: Tensor) -> str:
     if tensor.is_meta or nn.parameter.is_lazy(tensor):
         return "unread"
-    try:
+    # Each library's quantised tensors refuse what they lack with errors of their own.
+    with suppress(Exception):
         return tensor_digest(tensor)
-    except (RuntimeError, TypeError, NotImplementedError):
+    with suppress(Exception):
         return tensor_digest(tensor.to_dense() if tensor.is_sparse else tensor.dequantize())
+    return tensor_digest(*held_tensors(tensor))
+
+
+def weights_on_disk(module: nn.Module) -> dict[int, Callable[[], Tensor]]:
+    """Readers for the weights that group offloading keeps on disk, by their ids. In memory they are left empty."""
+
+    def read(path: str, key: str) -> Tensor:
+        with safe_open(path, "pt") as file:
+            return file.get_tensor(key)
+
+    registries = filter(None, (vars(layer).get("_diffusers_hook") for layer in module.modules()))
+    groups = (hook.group for registry in registries for hook in registry.hooks.values() if hasattr(hook, "group"))
+    return {
+        id(tensor): partial(read, group.safetensors_file_path, key)
+        for group in groups
+        if getattr(group, "_is_offloaded_to_disk", False)
+        for tensor, key in group.tensor_to_key.items()
+    }
+
+
+def held_tensors(weight: Tensor) -> list[Tensor]:
+    """The ordinary tensors in a quantised weight, such as its integers and scales, or else `weight` itself."""
+    if not hasattr(weight, "__tensor_flatten__"):
+        return [weight]
+    return [tensor for name in weight.__tensor_flatten__()[0] for tensor in held_tensors(getattr(weight, name))]
 
 
 def _settings(layer: nn.Module, own_settings: bool) -> list[Any]:

@@ -60,7 +60,8 @@ class ModelOptions:
         height: The output's height in pixels.
         width: Its width.
         set: Any other argument of the pipeline, as NAME=VALUE. VALUE is JSON, plain text, or @FILE for a picture.
-        stochastic: Run a deterministic scheduler's random twin, so that paths can split.
+        stochastic: Run a deterministic scheduler's random twin, so that paths can split. Under guidance it has
+            another law.
         class_label: The class of a class-conditional model.
         eta: The noise of a DDIM or TCD scheduler.
         s_churn: The noise of an Euler scheduler.

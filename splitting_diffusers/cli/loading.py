@@ -125,7 +125,7 @@ def read_image(flag: str, path: Path) -> Image.Image:
             image = ImageOps.exif_transpose(file)
     except (OSError, Image.DecompressionBombError) as error:
         raise ValueError(f"{flag}: cannot read an image from {path}: {error}") from error
-    if image.mode.startswith("I;16") or (image.mode == "I" and file.format == "PNG"):
+    if image.mode.startswith("I;16") or (image.mode == "I" and file.format in ("PNG", "PPM")):
         # Pillow would clip these values to 255, not scale them.
         image = Image.fromarray((np.asarray(image) / 257).round().astype(np.uint8))
     elif image.mode in ("I", "F"):

@@ -14,18 +14,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..basics.checks import describe, optional_whole_number, warn, whole_number
+from ..basics.arrays import MaskedError, as_tensor
+from ..basics.checks import describe, optional_whole_number, whole_number
 from ..basics.devices import Batches, default_batch_size
 from ..basics.fingerprints import module_fingerprint, nearly_equal, tensor_digest
 from ..basics.keywords import refuse_unknown
-from ..process.protocol import Noise, StepFamily
+from ..process.protocol import Noise, StepFamily, UserCode
+from ..process.purity import networks_of, warn_if_training
+from .interception import counting_rows, takes_timestep
 from .loop import Conditioning, Denoiser, DenoisingLoop, Particles
-from .network.conditions import checked_conditions
+from .placement import is_compiled
 from .schedulers.schedule import Schedule, scheduler_identity, scheduler_keywords
-from .schedulers.variants import listed_steps, random_twin, second_order, strength_of, thinned
-
-_RANDOM_IN_TRAINING = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
-_MIXING_IN_TRAINING = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
+from .schedulers.variants import (
+    as_stored,
+    law_of,
+    listed_steps,
+    random_twin,
+    second_order,
+    strength_of,
+    thinned,
+    twin_setting,
+    warn_of_guided_twin,
+)
 
 
 class Denoising(DenoisingLoop):
@@ -42,11 +52,14 @@ class Denoising(DenoisingLoop):
         conditions: Tensors with one row for each condition. They are not copied. A run then returns a list, with the
             samples of each.
         stochastic: True, or a strength, swaps a deterministic scheduler for its random twin, so that paths can split.
+            If the network is guided, the twin has another law.
         max_batch_size: The most rows in one call of the network.
         dtype, device: Those of x. Default: the network's if it is a module, else those of the conditions, else
             float32 on the CPU.
         scheduler_options: What its `step` or `set_timesteps` takes, such as `eta`.
     """
+
+    declared_members = (*DenoisingLoop.declared_members, "user_code", "for_call")
 
     def __init__(
         self,
@@ -73,6 +86,9 @@ class Denoising(DenoisingLoop):
         rows = {} if conditions is None else checked_conditions(conditions)
         module = getattr(network, "__self__", network)
         self._module = module if isinstance(module, nn.Module) else None
+        if self._module is not None:
+            warn_if_training("network", self._module)
+        self._function, self._networks = network, networks_of(network)
         dtype, where = _placement(self._module, rows, dtype, device)
         schedule = Schedule(scheduler, steps, scheduler_options, latent_shape, where)
         if schedule.has_foreign_noise:
@@ -80,11 +96,17 @@ class Denoising(DenoisingLoop):
         learned = getattr(scheduler, "config", {}).get("variance_type") in ("learned", "learned_range")
         self._network = OwnNetwork(network, self.shape, learned, schedule.takes_variance, len(schedule.timesteps))
         size = optional_whole_number("max_batch_size", max_batch_size)
-        batches = Batches(size or default_batch_size(math.prod(latent_shape), where), even=size is None)
+        self._batch_size = size or default_batch_size(math.prod(latent_shape), where)
+        batches = Batches(
+            self._batch_size, even=size is None, standard=any(map(is_compiled, (network, *self._networks)))
+        )
         super().__init__(Denoiser(self._network, Conditioning(rows), batches), schedule, latent_shape, dtype, where)
         self._has_conditions = conditions is not None
         self._identity = {"process": "Denoising", **scheduler_identity(scheduler, steps, schedule.options)}
-        self._strength = strength_of(stochastic)
+        self._stochastic = stochastic
+        self._strength = twin_setting(scheduler) or strength_of(stochastic)
+        self._num_inference_steps = steps
+        self.law = law_of(scheduler, schedule.options, is_guided=False)
         self._steps = listed_steps(scheduler_options) or steps
         self._remade: Callable[..., Denoising] = partial(
             Denoising,
@@ -130,11 +152,75 @@ class Denoising(DenoisingLoop):
         higher_order = None if solver is None else partial(at_steps, solver, {})
         return StepFamily(self._steps, partial(at_steps, scheduler, options), higher_order)
 
+    def for_call(self, wants_splits: bool, stored: Mapping[str, Any]) -> "Denoising":
+        self.denoiser.batches.size = self._batch_size  # An earlier call may have run out of memory.
+        if wants_splits:
+            self.schedule.warn_if_deterministic()
+        scheduler, options = self._given
+        stochastic = as_stored(self._stochastic, stored)
+        if twin_setting(random_twin(scheduler, stochastic)) == twin_setting(self.schedule.scheduler):
+            return self
+        return self._remade(scheduler, num_inference_steps=self._num_inference_steps, stochastic=stochastic, **options)
+
+    def user_code(self) -> UserCode:
+        return UserCode({"network": self._function}, self._evaluate)
+
+    def _evaluate(self, conditions: Tensor, noise: Noise, share: float) -> Tensor:
+        """The network's output for noise. A denoiser in it that gets more rows than that shows guidance."""
+        sample = noise(torch.zeros(len(conditions), *self.latent_shape, dtype=self.dtype, device=self.device))
+        timestep = self.timesteps[round(share * (len(self.timesteps) - 1))]
+        watched = []
+        if self.law is not None and share == 0.5:
+            parts = (part for network in self._networks if not is_compiled(network) for part in network.children())
+            watched = [*self._networks, *filter(takes_timestep, parts)]
+        with counting_rows(watched) as rows:
+            output = self.denoiser(sample, timestep, self.denoiser.assign(conditions, self.device))
+        self._network.restart()
+        if max(rows, default=0) >= 2 * len(sample):
+            guided = law_of(self.schedule.scheduler, {}, is_guided=True)
+            if self.law != guided:
+                warn_of_guided_twin(self.schedule.scheduler)
+            self.law = guided
+        return output
+
     def witness(self) -> dict[str, Tensor]:
         return self._network.probes()
 
     def reproduces(self, witness: Mapping[str, Tensor], tolerance: float) -> bool:
         return self._network.reproduces(witness, tolerance, self.device)
+
+
+def checked_conditions(conditions: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Tensors with equally many rows. Tensors are not copied, and arrays keep their dtype."""
+    if not isinstance(conditions, Mapping) or not conditions or not all(isinstance(name, str) for name in conditions):
+        raise TypeError(
+            '`conditions` must map the network\'s keywords to tensors, as in {"history": histories}; '
+            f"got {describe(conditions)}."
+        )
+    tables = {name: _table(name, value) for name, value in conditions.items()}
+    if len({len(table) for table in tables.values()}) > 1:
+        lengths = ", ".join(f"{name!r} has {len(table):,}" for name, table in tables.items())
+        raise ValueError(
+            f"The `conditions` have unequal lengths, but each needs one row for each condition: {lengths}."
+        )
+    return tables
+
+
+def _table(name: str, value: Any) -> Tensor:
+    try:
+        table = as_tensor(f"conditions[{name!r}]", value)
+    except TypeError as error:
+        raise ValueError(
+            f"{error} Encode it as a tensor first. What all conditions share can be bound to the network instead, "
+            f"as in `functools.partial(network, {name}=...)`."
+        ) from error
+    except MaskedError as error:
+        raise ValueError(f"{error} The mask can be a condition of its own.") from error
+    except ValueError as error:
+        raise ValueError(f"{error} Pad them if need be.") from error
+    if table.ndim == 0 or not len(table):
+        raise ValueError(f"`conditions[{name!r}]` must have one row for each condition, got {describe(table)}.")
+    return table
 
 
 def _placement(
@@ -144,6 +230,8 @@ def _placement(
     like = next((t for t in (*own, *rows.values()) if t.is_floating_point() and not t.is_meta), None)
     if dtype is None:
         dtype = torch.float32 if like is None else like.dtype
+        # Under layerwise casting, a model of diffusers computes in another dtype than it stores.
+        dtype = getattr(module, "dtype", dtype) if dtype.itemsize == 1 else dtype
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
         raise TypeError(f"`dtype` must be a floating-point torch dtype, got {dtype!r}.")
     return dtype, torch.device(device or ("cpu" if like is None else like.device))
@@ -167,7 +255,6 @@ class OwnNetwork:
     ) -> None:
         if not callable(network):
             raise TypeError(f"`network` must be callable as network(x, t, **conditions), got {describe(network)}.")
-        _warn_if_training(getattr(network, "__self__", network))
         self._network, self._shape = network, shape
         doubled = (2 * shape[0], *shape[1:]) if shape else (2,)
         self._allowed = [doubled] if may_add_variance else []
@@ -217,11 +304,3 @@ class OwnNetwork:
             )
         # A copy, because the network may return one buffer every time.
         return output.detach().reshape(len(sample), -1, *self._shape[1:]).to(sample.dtype, copy=True)
-
-
-def _warn_if_training(network: object) -> None:
-    for layer in network.modules() if isinstance(network, nn.Module) else ():
-        is_random = isinstance(layer, _RANDOM_IN_TRAINING) and layer.p > 0
-        if layer.training and (is_random or isinstance(layer, _MIXING_IN_TRAINING)):
-            warn(f"The network's {type(layer).__name__} is in training mode. Call `.eval()` on the network first.")
-            return

@@ -3,14 +3,12 @@
 Nothing global is patched, and nothing here knows of pipelines.
 """
 
-import random
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -20,6 +18,8 @@ from .nested import Arguments, tensors
 
 # Maps a shape, batch dimension included, to standard normal draws.
 Draw = Callable[[Sequence[int]], Tensor]
+
+_COMPILED_CALL = "_compiled_call_impl"
 
 
 class SuppliedDraws(TorchFunctionMode):
@@ -59,15 +59,6 @@ def _size_of_randn(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[i
     return args if isinstance(args[0], int) else args[0]
 
 
-def random_state(generator: torch.Generator, device: torch.device) -> object:
-    """Changes when anything draws from `generator`, or from the global state of torch, NumPy or Python."""
-    states = [generator.get_state(), torch.get_rng_state()]
-    if device.type in ("cuda", "mps", "xpu"):
-        states.append(torch.get_device_module(device).get_rng_state(device))
-    _, key, position, *_ = np.random.get_state()
-    return *(state.numpy().tobytes() for state in states), np.asarray(key).tobytes(), position, random.getstate()
-
-
 @contextmanager
 def counting_rows(modules: Iterable[nn.Module]) -> Iterator[list[int]]:
     """Gives a list that, after the block, holds the rows that each denoiser among `modules` got.
@@ -86,18 +77,42 @@ def counting_rows(modules: Iterable[nn.Module]) -> Iterator[list[int]]:
     totals: list[int] = []
     with ExitStack() as stack:
         for network in timed or everything:
-            stack.enter_context(network.register_forward_pre_hook(count, with_kwargs=True))
+            stack.enter_context(_before_each_call(network, count))
         yield totals
     totals.extend(rows[network] for network in timed or dict(calls.most_common(1)))
 
 
+@contextmanager
+def _before_each_call(network: nn.Module, hook: Callable[..., None]) -> Iterator[None]:
+    """`module.compile()` compiles a module's hooks with it, so there the hook goes around the compiled call."""
+    attributes = vars(network)
+    if (compiled := attributes.get(_COMPILED_CALL)) is None:
+        with network.register_forward_pre_hook(hook, with_kwargs=True):
+            yield
+        return
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        hook(network, args, kwargs)
+        return compiled(*args, **kwargs)
+
+    attributes[_COMPILED_CALL] = call
+    try:
+        yield
+    finally:
+        attributes[_COMPILED_CALL] = compiled
+
+
 def rows_in(arguments: Arguments) -> int:
     """How many rows a call of a network has: the length of its main input."""
-    args, kwargs = arguments
-    main = args[0] if args else kwargs.get("hidden_states", kwargs.get("sample", kwargs.get("x")))
+    main = main_input(arguments)
     if isinstance(main, list) or (isinstance(main, Tensor) and main.ndim):
         return len(main)
     return next((len(tensor) for tensor in tensors(arguments) if tensor.ndim > 1), 1)
+
+
+def main_input(arguments: Arguments) -> Any:
+    args, kwargs = arguments
+    return args[0] if args else kwargs.get("hidden_states", kwargs.get("sample", kwargs.get("x")))
 
 
 def takes_timestep(network: Any) -> bool:

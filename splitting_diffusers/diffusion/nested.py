@@ -39,6 +39,19 @@ def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     return first
 
 
+def map_parts(function: Callable[[Any], Any], nest: Any) -> Any:
+    """`nest` with `function` of its parts. It looks into the tuples and dicts that `function` returns as they are."""
+    if (changed := function(nest)) is not nest:
+        return changed
+    if type(nest) is tuple:
+        return tuple(map_parts(function, item) for item in nest)
+    if isinstance(nest, dict):
+        nest = copy.copy(nest)
+        for key, value in list(nest.items()):
+            nest[key] = map_parts(function, value)
+    return nest
+
+
 def leaves(nest: Any) -> Iterator[Any]:
     """Everything in `nest` that is not a container."""
     if _is_record(nest) and not isinstance(nest, dict):

@@ -40,7 +40,10 @@ class Answer(Estimate):
         plain_nfe: What that call would cost with independent paths.
         by_steps: The errors of such calls, which `plots.error_by_steps` draws.
         explanation: The levels that ran, and the comparison with plain sampling.
+        check_nfe: What checking the process cost. It is not part of `nfe`.
     """
+
+    check_nfe = 0
 
     def __init__(
         self,

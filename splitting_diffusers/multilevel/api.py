@@ -12,6 +12,8 @@ from ..basics.features import Features
 from ..basics.keywords import lists_options, refuse_unknown
 from ..process.checked import CheckedProcess
 from ..process.protocol import Process, StepFamily
+from ..process.purity import check_purity
+from ..run.api import admit
 from ..run.options import Request, SampleOptions, check_generators
 from ..run.workers import GrowingBar, MakeBar, Workers, growing_bar
 from .answer import Answer, conclude
@@ -37,7 +39,8 @@ def estimate(process: Process[Any], fn: Features | None = None, **options: Unpac
         fn: Maps a batch of samples to a tensor with one row for each. Default: the samples themselves.
     """
     refuse_unknown(options, EstimateOptions.__annotations__)
-    goal, checked = Goal.of(options), CheckedProcess(process)
+    goal, checked = Goal.of(options), admit(process, options, wants_splits=False)
+    check_purity(checked, splits=True)
     disable = not options["progress"] if "progress" in options else None
     return run_estimate(checked, checked.step_family(), fn, goal, options, partial(tqdm, disable=disable))
 
@@ -78,7 +81,9 @@ def run_estimate(
             _run_round(number, log, runner, measured, bar)
             seconds = time.monotonic() - began
             speed = (measured.spent - spent) / seconds if seconds > _TIMED_SECONDS else 0.0
-    return conclude(measured, goal)
+    answer = conclude(measured, goal)
+    answer.explanation, answer.check_nfe = checked.explained(answer.explanation), checked.check_nfe
+    return answer
 
 
 def _planned(measured: Measurements, goal: Goal, speed: float) -> NextBatches:

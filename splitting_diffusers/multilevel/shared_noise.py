@@ -88,6 +88,11 @@ class SharedNoise(ConditionalProcess):
     def gives_list(self) -> bool:
         return self._leader.gives_list
 
+    @property
+    def decode_size(self) -> int | None:
+        size = self._leader.decode_size
+        return None if size is None else max(1, size // len(self._samplers))
+
     def start_under(self, conditions: Tensor, noise: Noise) -> _State:
         recorder, states = _Recorder(noise), []
         for member, sampler in enumerate(self._samplers):

@@ -2,17 +2,18 @@
 
 import json
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.checks import describe, flag, one_of, warn, whole_number
+from ..basics.checks import describe, flag, one_of, optional_whole_number, warn, whole_number
+from ..basics.devices import joined
 from ..basics.fingerprints import digest
-from .protocol import Noise, Process, StepFamily
+from .protocol import Noise, Process, StepFamily, UserCode
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
 _DECLARABLE = (
@@ -28,6 +29,10 @@ _DECLARABLE = (
     "identity",
     "witness",
     "reproduces",
+    "decode_size",
+    "law",
+    "user_code",
+    "for_call",
 )
 _PAIRS = (("num_conditions", "start_under"), ("witness", "reproduces"))
 
@@ -38,6 +43,8 @@ class CheckedProcess:
     Attributes:
         remaining: `remaining[s]` is what a particle made at step s costs until the end.
         splittable: The steps before which a split makes clones that part.
+        check_nfe: What this call has spent on checking the process.
+        is_resumed: Whether this call goes on with a stored run.
     """
 
     def __init__(self, process: Process[Any]) -> None:
@@ -65,14 +72,23 @@ class CheckedProcess:
         self.can_split = bool((self.splittable > 0).any())
         usual_batch = min(2**14, -(-(2**16) // self.dimension))
         self.batch_size = whole_number("batch_size", getattr(process, "batch_size", usual_batch))
+        self.decode_size = optional_whole_number("decode_size", self._declared.get("decode_size"))
+        self.check_nfe = 0
+        self.is_resumed = False
         self.dtype: torch.dtype = getattr(process, "dtype", torch.float32)
         self.device = torch.device(getattr(process, "device", "cpu"))
         self.noise_levels = self._numbers("noise_levels", self.num_steps)
         if self.noise_levels is not None and (self.noise_levels < 0).any():
             raise ValueError("`noise_levels` must not be negative.")
         self.times = self._numbers("times", self.num_steps + 1)
+        if self.times is not None and self.times[-1] < self.times[0]:
+            self.times = -self.times
         if self.times is not None and not (np.diff(self.times) > 0).all():
-            raise ValueError("`times` must increase.")
+            raise ValueError("`times` must increase, or decrease, at every step.")
+
+    @property
+    def law(self) -> str | None:
+        return getattr(self.process, "law", None) if "law" in self._declared else None
 
     def next_splittable(self, steps: np.ndarray) -> np.ndarray:
         """Each step moved on to the first one at which clones would part, or to the end if there is none."""
@@ -87,15 +103,35 @@ class CheckedProcess:
             return self._declared["start_under"](torch.from_numpy(conditions), noise)
         return self.process.start(len(conditions), noise)
 
-    def preview(self, state: Any, count: int) -> Tensor:
+    def previews(self, state: Any, count: int) -> Iterator[Tensor]:
+        """The previews of `count` particles, in order, in parts of at most `decode_size`."""
         name = "preview" if hasattr(self.process, "preview") else "finish"
-        return self._shaped(name, getattr(self.process, name)(state), count)
+        return self._in_parts(state, count, partial(self._shaped, name))
+
+    def samples(self, state: Any, count: int) -> Iterator[Tensor]:
+        """The same for the finished samples. `map` over them, so that each part is gone before the next is made."""
+        return self._in_parts(state, count, self._finished)
+
+    def preview(self, state: Any, count: int) -> Tensor:
+        """All the `previews`. If there are several parts, they are joined on the CPU."""
+        return self._joined(self.previews(state, count), count)
 
     def finish(self, state: Any, count: int) -> Tensor:
-        values = self._shaped("finish", self.process.finish(state), count)
-        if not values.isfinite().all():
-            raise FloatingPointError(f"The samples hold NaN or infinity after the last step, {self.num_steps - 1}.")
-        return values
+        """The same for all the `samples`."""
+        return self._joined(self.samples(state, count), count)
+
+    def user_code(self) -> UserCode | None:
+        return self._call("user_code")
+
+    def for_call(self, wants_splits: bool, stored: Mapping[str, Any]) -> "CheckedProcess":
+        """The process for a call that may resume a run, whose settings are `stored`."""
+        checked = CheckedProcess(self._call("for_call", wants_splits, stored)) if "for_call" in self._declared else self
+        checked.is_resumed = bool(stored)
+        return checked
+
+    def explained(self, explanation: str) -> str:
+        """`explanation`, and whose law the samples have if that needs saying."""
+        return explanation if self.law is None else f"{explanation}\n{self.law}"
 
     def step_family(self) -> StepFamily | None:
         """The same sampler at other step counts, if it has any."""
@@ -144,7 +180,25 @@ class CheckedProcess:
             raise ValueError(f"`{name}` holds NaN.")
         return numbers
 
-    def _shaped(self, name: str, values: Any, count: int) -> Tensor:
+    def _in_parts(self, state: Any, count: int, make: Callable[[Any, int], Tensor]) -> Iterator[Tensor]:
+        if self.decode_size is None or count <= self.decode_size:
+            yield make(state, count)
+            return
+        for index in torch.arange(count, device="cpu").split(self.decode_size):
+            yield make(self.process.fork(state, index), len(index))
+
+    def _joined(self, parts: Iterator[Tensor], count: int) -> Tensor:
+        is_whole = self.decode_size is None or count <= self.decode_size
+        return next(parts) if is_whole else joined(map(Tensor.cpu, parts))
+
+    def _finished(self, state: Any, count: int) -> Tensor:
+        values = self._shaped("finish", state, count)
+        if not values.isfinite().all():
+            raise FloatingPointError(f"The samples hold NaN or infinity after the last step, {self.num_steps - 1}.")
+        return values
+
+    def _shaped(self, name: str, state: Any, count: int) -> Tensor:
+        values = getattr(self.process, name)(state)
         if not isinstance(values, Tensor) or values.shape != (count, *self.shape):
             raise ValueError(f"`{name}` must return a tensor of shape {(count, *self.shape)}, got {describe(values)}.")
         return values

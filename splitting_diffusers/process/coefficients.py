@@ -113,7 +113,7 @@ class _Coefficient:
     def _read(self, function: Guarded, time: float, x: Tensor, value: Tensor) -> _Reading:
         n, shape = len(x), tuple(value.shape)
         shared, each = self._shared(shape), self._for_each(shape[1:]) if shape[:1] == (n,) else None
-        if each and self._name == "drift" and not shared and n not in shape[1:]:
+        if each and self._name == "drift" and (n == 1 or (not shared and n not in shape[1:])):
             return each
         if not (each or shared):
             return self._refuse(shape, n)

@@ -26,7 +26,7 @@ def rounded(name: str, exact: Tensor, dtype: torch.dtype) -> Tensor:
 
 def warn_if_times_blur(times: Tensor, dtype: torch.dtype) -> None:
     error = (times.to(dtype).double() - times).abs()[:-1]
-    if (error > _NOTICEABLE * times.diff()).any():
+    if (error > _NOTICEABLE * times.diff().abs()).any():
         warn(
             f"The drift and the diffusion get t in float32, which rounds these times by up to {float(error.max()):.3g}."
             " If they depend on t, use dtype=torch.float64, or count time from the start."
@@ -66,8 +66,8 @@ def time_grid(t0: Any, t1: Any, num_steps: Any, times: Any) -> Tensor:
         if t1 is None or num_steps is None:
             raise TypeError("Give `t1` and `num_steps`, or `times`.")
         first, last = 0.0 if t0 is None else real_number("t0", t0), real_number("t1", t1)
-        if last <= first:
-            raise ValueError(f"`t1` must be later than `t0`, got {last} and {first}.")
+        if last == first:
+            raise ValueError(f"`t1` must differ from `t0`, got {last} for both.")
         count = whole_number("num_steps", num_steps, most=10**7)
         grid = torch.linspace(first, last, count + 1, dtype=torch.float64, device="cpu")
         if not (grid.diff() * count / (last - first) - 1).abs().max() < _NOTICEABLE:
@@ -76,8 +76,9 @@ def time_grid(t0: Any, t1: Any, num_steps: Any, times: Any) -> Tensor:
     if any(value is not None for value in (t0, t1, num_steps)):
         raise TypeError("`times` replaces `t0`, `t1` and `num_steps`; give one or the other.")
     grid = exact_doubles("times", times)
-    if grid.ndim != 1 or len(grid) < 2 or not (grid.isfinite().all() and (grid.diff() > 0).all()):
-        raise ValueError("`times` must be a strictly increasing sequence of at least two finite numbers.")
+    is_grid = grid.ndim == 1 and len(grid) >= 2 and grid.isfinite().all()
+    if not is_grid or not ((grid.diff() > 0).all() or (grid.diff() < 0).all()):
+        raise ValueError("`times` must be a strictly increasing or decreasing sequence of at least two finite numbers.")
     return grid
 
 

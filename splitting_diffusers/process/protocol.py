@@ -44,7 +44,7 @@ class Process(Protocol[State]):
     - `condition_fingerprint(condition) -> dict`: what `fingerprint` leaves out because it differs between conditions.
     - `noise_levels`: for each step, the ratio of noise to signal in the sample that enters it. They tell a small run
       where to split, and `estimate` which steps of two step counts belong together.
-    - `times`: the increasing times between the steps, one more than those. For `estimate`, in the place of the above.
+    - `times`: the times between the steps, one more than those. For `estimate`, in the place of the above.
     - `is_continuous`: whether `estimate` aims at the limit of ever more steps, not at the steps that were set.
     - `step_family() -> StepFamily`: in the place of `with_num_steps`, if the count that a user sets is not that of
       `costs`, or a solver of second order is known. A tuple of the same fields will do.
@@ -53,6 +53,12 @@ class Process(Protocol[State]):
     - `identity() -> dict`: what a fitted allocation records of the process. Default: the name of its class.
     - `witness() -> dict` and `reproduces(witness, tolerance) -> bool`: a few of a network's inputs so far with its
       outputs, as tensors, and whether it still gives those. They recognise a network that has no fingerprint.
+    - `decode_size`: the most samples that `preview` and `finish` may make at once, if they are far larger than the
+      state. Both then get parts of the state, which `fork` takes and must leave as they are.
+    - `law`: a line for the result's `explanation`, if the samples have another law than the user's own sampler.
+    - `user_code() -> UserCode`: what the check at the door tries, in the place of the first steps.
+    - `for_call(wants_splits, stored) -> Process`: the process for one call of a user. `stored` has the settings of the
+      run that the call resumes, if any.
     """
 
     @property
@@ -95,6 +101,19 @@ class StepFamily(NamedTuple):
     is_continuous: bool = False
 
 
+class UserCode(NamedTuple):
+    """The part of a process that a user wrote.
+
+    Attributes:
+        functions: By name. With none, there is nothing to check.
+        evaluate: Their output for made-up particles, at a cost of 1 each. It takes the particles' conditions, the
+            noise to make them from, and how far along a path they are, from 0 to 1.
+    """
+
+    functions: Mapping[str, Any]
+    evaluate: Callable[[Tensor, Noise, float], Tensor]
+
+
 class ConditionalProcess(ABC):
     """A base for models with conditions. It only declares their optional members, and gives some a default."""
 
@@ -109,8 +128,11 @@ class ConditionalProcess(ABC):
         "identity",
         "witness",
         "reproduces",
+        "decode_size",
+        "law",
     )
     preview_is_prediction = True
+    law: str | None = None
 
     @property
     @abstractmethod
@@ -139,6 +161,11 @@ class ConditionalProcess(ABC):
     @property
     def noise_levels(self) -> Sequence[float] | None:
         """For each step, the ratio of noise to signal in the sample that enters it, if the schedule tells."""
+        return None
+
+    @property
+    def decode_size(self) -> int | None:
+        """The most samples to make at once. None stands for any number."""
         return None
 
     def step_family(self) -> StepFamily | None:

@@ -15,7 +15,7 @@ from ..basics.checks import real_number, whole_number
 from ..basics.devices import to_device
 from .coefficients import Coefficients, Dynamics
 from .precision import FiniteWatch, RoundingWatch, time_grid, warn_if_times_blur
-from .protocol import Noise
+from .protocol import Noise, UserCode
 from .sde_fingerprint import fingerprint
 from .starts import Start
 from .torchsde_objects import TorchsdeObject, common_owner, is_torchsde_object
@@ -33,7 +33,7 @@ class _State(NamedTuple):
 class SDE:
     """dX = f(t, X) dt + g(t, X) dW, with the drift f and the diffusion g. One step of one particle costs 1.
 
-    A step is Euler-Maruyama's, x + Δ(t, x) with Δ(t, x) = f(t, x)·h + g(t, x)·√h·z and z standard normal. For a
+    A step is Euler-Maruyama's, x + Δ(t, x) with Δ(t, x) = f(t, x)·h + g(t, x)·√|h|·z and z standard normal. For a
     torchsde object of the Stratonovich type it is the midpoint rule, x + Δ(t + h/2, x + Δ(t, x)/2) with the same z.
 
     Args:
@@ -44,14 +44,14 @@ class SDE:
         initial: The start state, or a function from standard normal draws (n, *shape) to start states. For a
             torchsde object it may be y0, (batch, d): each path then starts from a row taken at random.
         shape: The shape of one state. Default: that of `initial`.
-        t1, num_steps, t0: A uniform time grid.
-        times: An increasing time grid, instead of the uniform one.
+        t1, num_steps, t0: A uniform time grid. With t1 below t0, time runs downward and h is negative.
+        times: An increasing or decreasing time grid, instead of the uniform one.
         dtype, device: Default: those of the tensor `initial`, else of the coefficients' parameters, else torch's
             default dtype on the CPU.
         names: As in torchsde: other names for an object's methods, such as {"drift": "prior"}.
     """
 
-    declared_members: Sequence[str] = ("times", "is_continuous")
+    declared_members: Sequence[str] = ("times", "is_continuous", "user_code")
     is_continuous = True
 
     def __init__(
@@ -79,6 +79,8 @@ class SDE:
         self._start = Start(initial, shape, dtype, device, is_object, _first_parameter(drift, diffusion))
         self.shape, self.dtype, self.device = self._start.shape, self._start.dtype, self._start.device
         self._set_times(time_grid(t0, t1, num_steps, times))
+        given = {"drift": drift, "diffusion": diffusion, "initial": initial}
+        self._code = {name: each for name, each in given.items() if callable(each) or is_torchsde_object(each)}
         self._dynamics: Dynamics
         if is_object:
             with torch.no_grad():
@@ -125,10 +127,10 @@ class SDE:
         draw: Callable[..., Tensor] = partial(noise, x)
         if self._midpoint:
             draw = cache(draw)
-            middle = x + self._dynamics.increment(time, x, h / 2, math.sqrt(h) / 2, draw)
-            change = self._dynamics.increment(time + h / 2, middle, h, math.sqrt(h), draw)
+            middle = x + self._dynamics.increment(time, x, h / 2, math.sqrt(abs(h)) / 2, draw)
+            change = self._dynamics.increment(time + h / 2, middle, h, math.sqrt(abs(h)), draw)
         else:
-            change = self._dynamics.increment(time, x, h, math.sqrt(h), draw)
+            change = self._dynamics.increment(time, x, h, math.sqrt(abs(h)), draw)
         if step in rounding.steps:
             rounding.see(x, change)
         # Added to x in one piece, a small drift survives rounding on average wherever the noise does.
@@ -150,6 +152,18 @@ class SDE:
     def fingerprint(self) -> dict[str, Any]:
         keys = fingerprint(self._start, self._dynamics, self._functions, self.times)
         return keys | {"solver": "midpoint" if self._midpoint else "euler"}
+
+    def user_code(self) -> UserCode | None:
+        has_our_steps = type(self).advance is SDE.advance and type(self).start is SDE.start
+        return UserCode(self._code, self._evaluate) if has_our_steps else None
+
+    def _evaluate(self, conditions: Tensor, noise: Noise, share: float) -> Tensor:
+        """f + g·z at states near the start, with their signs."""
+        draw = partial(noise, self._start.rows.new_zeros(len(conditions), *self.shape))
+        x = self._start.states(len(conditions), draw)
+        spread = 0.1 * draw()
+        x = torch.where(x == 0, spread.abs(), x * spread.exp())
+        return self._dynamics.increment(self._times[round(share * (len(self.costs) - 1))], x, 1.0, 1.0, draw)
 
     def _set_times(self, times: Tensor) -> None:
         warn_if_times_blur(times, self.dtype)

@@ -71,7 +71,7 @@ def _early_states(dynamics: Dynamics, grid: list[float], starts: Tensor, normal:
     with suppress(Exception):
         for time, end in pairwise(grid[: _EARLY_STEPS + 1]):
             x = states[-1]
-            states.append(x + dynamics.increment(time, x, end - time, math.sqrt(end - time), normal.draw(_ROWS)))
+            states.append(x + dynamics.increment(time, x, end - time, math.sqrt(abs(end - time)), normal.draw(_ROWS)))
     return states
 
 

@@ -22,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.devices import joined
 from ..basics.fingerprints import digest, nearly_equal
 from ..particles.engine import grow
 from ..particles.plan import MIN_GROUPS, Group, Grouping, LikeTrees, Phase, Plan, Tree, child_seed, random_stream
@@ -228,13 +229,16 @@ class WeightedEnsemble:
             def watch(step: int, state: Any) -> None:
                 if step in depths:
                     copies = tree.leaves // int(tree.population(np.array(step - 1)))
-                    columns.append(
-                        scorer.of_previews(self.checked.preview(state, sum(counts) // copies)).repeat(copies)
-                    )
+                    previews = self.checked.previews(state, sum(counts) // copies)
+                    columns.append(np.concatenate(list(map(scorer.of_previews, previews))).repeat(copies))
 
-            samples = self.checked.finish(grow(self.checked, plan, wave, runner.seed, runner.spend, watch), sum(counts))
-            scores = np.split(np.column_stack([*columns, scorer.of_samples(samples)]), np.cumsum(counts)[:-1])
-            probes = [part[:_PROBES].to("cpu", copy=True) for part in samples.split(counts)]
+            def scored(samples: Tensor) -> tuple[np.ndarray, Tensor]:
+                return scorer.of_samples(samples), samples.cpu()
+
+            state = grow(self.checked, plan, wave, runner.seed, runner.spend, watch)
+            finals, samples = zip(*map(scored, self.checked.samples(state, sum(counts))), strict=True)
+            scores = np.split(np.column_stack([*columns, np.concatenate(finals)]), np.cumsum(counts)[:-1])
+            probes = [part[:_PROBES].clone() for part in joined(samples).split(counts)]
             return [Simulated(None, record) for record in zip(scores, probes, strict=True)]
 
         def learn(records: list[Record]) -> None:
@@ -312,8 +316,8 @@ class WeightedEnsemble:
                 Ensemble(own.guide, own.sizes, _resampling_stream(runner, plan, group))
                 for own, group in zip(owners, wave, strict=True)
             ]
-            samples, scores = self._grow(runner, plan, wave, stages, ensembles)
-            values = runner.keep(samples).split([len(each) for each in scores])
+            kept, scores = self._grow(runner, plan, wave, stages, ensembles)
+            values = kept.split([len(each) for each in scores])
             results = []
             for number, (own, ensemble) in enumerate(zip(owners, ensembles, strict=True)):
                 charge = (own.charge + wave[number].index % own.num_groups) // own.num_groups
@@ -332,12 +336,22 @@ class WeightedEnsemble:
     def _grow(
         self, runner: Runner, plan: Plan, wave: list[Group], stages: Stages, ensembles: list[Ensemble]
     ) -> tuple[Tensor, list[np.ndarray]]:
-        """The samples of a wave, and the final scores of each of its `ensembles`."""
+        """What is kept of a wave's samples, and the final scores of each of its `ensembles`."""
         scorer = self._scorer()
         resampler = Resampler(scorer, stages, ensembles, self.tuning, is_pilot=plan.phase == Phase.PILOT)
         state = grow(stages.checked, plan, wave, runner.seed, runner.spend, branching=resampler)
-        samples = stages.checked.finish(state, sum(len(each.weights) for each in ensembles))
-        return samples, resampler.observe(samples, scorer.of_samples(samples))
+        parts = stages.checked.samples(state, sum(len(each.weights) for each in ensembles))
+        if plan.phase == Phase.PILOT:
+            return resampler.read(parts, scorer.of_samples)
+        kept = []
+
+        def score_and_keep(samples: Tensor) -> np.ndarray:
+            scores = scorer.of_samples(samples)
+            kept.append(runner.keep(samples))
+            return scores
+
+        _, scores = resampler.read(parts, score_and_keep)
+        return joined(kept), scores
 
 
 def choose_ensemble(

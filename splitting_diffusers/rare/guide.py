@@ -5,7 +5,7 @@ something, the gauge. The others are spread evenly from the bulk to the level. T
 usable, and some always follow the score itself, so that a wrong guide costs a bounded factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.devices import joined
 from ..particles.engine import Fork
 from .gauge import Gauge, adds_to_score, fit_gauge, measure
 from .importance import ImportanceFunction, Population, fit_importance, weighted_quantile
@@ -68,8 +69,7 @@ class Resampler:
         if (time := self._times.get(step)) is None:
             return None
         counts = [len(each.weights) for each in self._ensembles]
-        previews = self._stages.checked.preview(state, sum(counts))
-        scores = self.observe(previews, self._scorer.of_previews(previews))
+        previews, scores = self.read(self._stages.checked.previews(state, sum(counts)), self._scorer.of_previews)
         gauges = self._gauges(time, previews.split(counts))
         for number, ensemble in enumerate(self._ensembles):
             rankings = self._rankings(time, ensemble, scores[number], gauges.get(number))
@@ -85,7 +85,20 @@ class Resampler:
         parents = [first + each.parents for first, each in zip(firsts, self._ensembles, strict=True)]
         return Fork(np.concatenate(parents), np.array([len(each) for each in parents]))
 
-    def observe(self, previews: Tensor, scores: np.ndarray) -> list[np.ndarray]:
+    def read(self, parts: Iterator[Tensor], score: Callable[[Tensor], np.ndarray]) -> tuple[Tensor, list[np.ndarray]]:
+        """The previews or samples, and each ensemble's scores. If they are too large for a gauge, zeros stand in."""
+        checked = self._stages.checked
+        is_small = checked.dimension <= max(self._tuning.gauge_dimension)
+
+        def scored(part: Tensor) -> tuple[Tensor, np.ndarray]:
+            return part if is_small else part.new_zeros(()), score(part)
+
+        kept, found = zip(*map(scored, parts), strict=True)
+        scores = np.concatenate(found)
+        previews = joined(kept) if is_small else kept[0].expand(len(scores), *checked.shape)
+        return previews, self._observe(previews, scores)
+
+    def _observe(self, previews: Tensor, scores: np.ndarray) -> list[np.ndarray]:
         """Each ensemble's part of the `scores`. A pilot keeps them, and its previews too if they may give a gauge."""
         counts = [len(each.weights) for each in self._ensembles]
         parts = np.split(scores, np.cumsum(counts)[:-1])

@@ -40,7 +40,7 @@ class _State(NamedTuple):
 class MovedStart:
     """A `Process` with the law of `checked`. Its steps are the `moves`, and then the sampler's own from `depth` on."""
 
-    declared_members = ("num_conditions", "start_under")
+    declared_members = ("num_conditions", "start_under", "decode_size")
 
     def __init__(self, checked: CheckedProcess, depth: int, moves: int) -> None:
         self._checked = checked
@@ -51,6 +51,7 @@ class MovedStart:
         self.dtype = checked.dtype
         self.device = checked.device
         self.batch_size = checked.batch_size
+        self.decode_size = checked.decode_size
         self.costs = [int(checked.costs[:depth].sum())] * moves + checked.costs[depth:].tolist()
         self.random_steps = [True] * moves + np.isin(range(depth, checked.num_steps), checked.splittable).tolist()
 
@@ -75,7 +76,10 @@ class MovedStart:
         conditions = state.conditions[index.numpy()]
         if state.steps >= self._moves:
             return _State(conditions, [], self._checked.process.fork(state.inner, index), state.steps)
-        return _State(conditions, [each[to_device(index, each.device)] for each in state.draws], None, state.steps)
+        # The next move starts anew, so only a part that is about to be decoded needs the sampler's state.
+        is_needed = self.decode_size is not None and state.inner is not None
+        inner = self._checked.process.fork(state.inner, index) if is_needed else None
+        return _State(conditions, [each[to_device(index, each.device)] for each in state.draws], inner, state.steps)
 
     def preview(self, state: _State) -> Tensor:
         if self._depth == self._checked.num_steps:

@@ -1,20 +1,23 @@
 """`fit`, `sample` and `stream`, for any process. Each picks a strategy, and hands it to the runner."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Unpack, overload
 
 from tqdm.auto import tqdm
 
 from ..basics.keywords import lists_options, refuse_unknown
+from ..particles.strategy import Strategy
 from ..process.checked import CheckedProcess
 from ..process.protocol import ConditionalProcess, Process
+from ..process.purity import check_purity
 from ..rare.ensemble import choose_ensemble
 from ..samples.weighted import WeightedSamples
 from ..splitting.allocation import Allocation
 from ..splitting.trees import choose_trees, pilot_alone
 from .options import FitOptions, Request, SampleOptions, check_generators, warn_if_ignored
 from .runner import Run
+from .store import resumed_settings
 from .workers import MakeBar, nfe_bar
 
 
@@ -23,7 +26,9 @@ def fit(process: Process[Any], pilot_budget: int, **options: Unpack[FitOptions])
     """Spend at most `pilot_budget` on pilot paths, and learn from them where to split."""
     refuse_unknown(options, FitOptions.__annotations__)
     request = Request.of(None, {**options, "pilot_budget": pilot_budget})
-    return fit_allocation(CheckedProcess(process), request, _bar(options))
+    checked = admit(process, options, wants_splits=True)
+    check_purity(checked, splits=True)
+    return fit_allocation(checked, request, _bar(options))
 
 
 # Whether such a process gives a list depends on its conditions, which its type does not tell.
@@ -41,8 +46,7 @@ def sample(process: Any, budget: int | None = None, **options: Unpack[SampleOpti
 
     A process with conditions gives `Ensembles`, a list with the samples of each. They share the budget equally.
     """
-    warn_if_ignored(options)
-    return start_run(CheckedProcess(process), Request.of(budget, options), keep=True).collect(_bar(options))
+    return _start(process, budget, options, keep=True).collect(_bar(options))
 
 
 @lists_options
@@ -54,15 +58,31 @@ def stream(
     `WeightedSamples.merge` joins the groups, or `group.map(fn)` of each, with their right weights. Each process of a
     launch yields its own share.
     """
+    return _start(process, budget, options, keep=False).stream(_bar(options))
+
+
+def _start(process: Process[Any], budget: int | None, options: SampleOptions, keep: bool) -> Run:
     warn_if_ignored(options)
-    return start_run(CheckedProcess(process), Request.of(budget, options), keep=False).stream(_bar(options))
+    request = Request.of(budget, options)
+    may_split = request.split and (budget is not None or request.allocation is not None)
+    checked = admit(process, options, wants_splits=may_split and request.focus is None)
+    strategy = _strategy(checked, request)
+    check_purity(checked, may_split)
+    return Run(checked, request, strategy, keep)
+
+
+def admit(process: Process[Any], options: Mapping[str, Any], wants_splits: bool) -> CheckedProcess:
+    """A user's process, for a call with these `options`. It is for `check_purity` to run it."""
+    return CheckedProcess(process).for_call(wants_splits, resumed_settings(options))
 
 
 def start_run(checked: CheckedProcess, request: Request, keep: bool) -> Run:
     """The run for a call, before any work. `keep` says whether all its samples will be held in memory at once."""
-    if request.focus is None:
-        return Run(checked, request, choose_trees(checked, request), keep)
-    return Run(checked, request, choose_ensemble(checked, request, request.focus), keep)
+    return Run(checked, request, _strategy(checked, request), keep)
+
+
+def _strategy(checked: CheckedProcess, request: Request) -> Strategy:
+    return choose_trees(checked, request) if request.focus is None else choose_ensemble(checked, request, request.focus)
 
 
 def fit_allocation(checked: CheckedProcess, request: Request, make_bar: MakeBar | None) -> Allocation:

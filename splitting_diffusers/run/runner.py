@@ -77,6 +77,7 @@ class Run:
             own = list(self.groups(spend))
         parts = Ensembles(self._by_condition(sorted(self.workers.gather(own), key=_PLACE)))
         parts.explanation, parts.allocation, parts.score_rows = self.strategy.summary()
+        parts.explanation, parts.check_nfe = self.checked.explained(parts.explanation), self.checked.check_nfe
         return parts if self.checked.gives_list else parts[0]
 
     def stream(self, make_bar: MakeBar | None) -> Iterator[WeightedSamples]:
@@ -89,6 +90,7 @@ class Run:
             for group in self._own_groups(self.strategy.amount):
                 if len(records) < _GROUPS_TO_DIAGNOSE:
                     records += _records([group])
+                group.samples.explanation, group.samples.check_nfe = self.checked.law, self.checked.check_nfe
                 yield group.samples
         if len(records) >= MIN_GROUPS:
             _warn_of_trouble({None: self.strategy.diagnose(records)})
@@ -285,6 +287,7 @@ class Run:
             own = list(each)
             samples = own[0].samples if len(own) == 1 else WeightedSamples.merge(group.samples for group in own)
             samples.explanation, samples.allocation, rows = self.strategy.summary()
+            samples.explanation, samples.check_nfe = self.checked.explained(samples.explanation), self.checked.check_nfe
             samples.score_rows = None if rows is None else rows // self.checked.num_conditions
             diagnosis = diagnoses[samples.condition] = self.strategy.diagnose(_records(own))
             if diagnosis is not None:

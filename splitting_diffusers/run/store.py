@@ -8,7 +8,9 @@ A release may plan the same call differently from the one that began it. The run
 keeps the shards that are there, and spends what is left of the budget by today's method, on fresh random streams.
 """
 
+import os
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -83,6 +85,19 @@ def begin(
         # A machine with a disk of its own has a folder of its own, which may hold another run.
         workers.on_other_machines(lambda: store.claim(seed_is_fixed=True))
     return store.seed, store
+
+
+def resumed_settings(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The settings that the `output_dir` among a call's `options` holds, if any."""
+    folder = options.get("output_dir")
+    if not isinstance(folder, str | os.PathLike):
+        return {}
+    paths = (Path(folder, name).expanduser() for name in (ESTIMATE.manifest, RUN.manifest, f"0/{RUN.manifest}"))
+    # A damaged manifest is for `begin` to report, on every process.
+    with suppress(files.FormatError, OSError):
+        settings = next((files.read_json(path).get("settings") for path in paths if path.is_file()), None)
+        return settings if isinstance(settings, dict) else {}
+    return {}
 
 
 @dataclass

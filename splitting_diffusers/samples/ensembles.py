@@ -28,6 +28,7 @@ class Ensembles(list[WeightedSamples], Statistics):
         allocation: The one that the run used, if any. It is not saved.
         explanation: What the run chose, and why. It is not saved.
         score_rows: With `focus`, how many previews and samples the run decoded and scored. It is not saved.
+        check_nfe: What the call spent on checking its process, apart from `nfe`. It is not saved.
     """
 
     def __init__(self, parts: Iterable[WeightedSamples] = ()) -> None:
@@ -35,6 +36,7 @@ class Ensembles(list[WeightedSamples], Statistics):
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
         self.score_rows: int | None = None
+        self.check_nfe = 0
 
     def __getitem__(self, index: Any) -> Any:
         """One condition's samples or, for a slice, `Ensembles` again."""

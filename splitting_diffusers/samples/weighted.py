@@ -38,6 +38,7 @@ class WeightedSamples(Statistics):
         allocation: The one that the run used, if any. It is not saved.
         explanation: What the run chose, and why. It is not saved.
         score_rows: With `focus`, how many previews and samples the run decoded and scored. It is not saved.
+        check_nfe: What the call spent on checking its process, apart from `nfe`. It is not saved.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class WeightedSamples(Statistics):
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
         self.score_rows: int | None = None
+        self.check_nfe = 0
         self._provenance: Provenance | None = None
 
     def __len__(self) -> int:

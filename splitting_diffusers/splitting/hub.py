@@ -10,7 +10,7 @@ from typing import Any
 
 import huggingface_hub as hf
 from huggingface_hub.errors import EntryNotFoundError, HFValidationError, LocalEntryNotFoundError, RevisionNotFoundError
-from huggingface_hub.utils import validate_repo_id
+from huggingface_hub.utils import build_hf_headers, get_session, validate_repo_id
 
 from ..basics import files
 from ..basics.checks import suggestion, warn
@@ -117,6 +117,11 @@ def _ask_hub(repo_id: str, filename: str, max_bytes: int, options: dict[str, Any
     """Ask for the file's size, once, and refuse one that is too large. Returns the Hub's failure, if it failed."""
     url = hf.hf_hub_url(repo_id, filename, revision=options.get("revision"))
     try:
+        if hf.__version__.startswith("0."):
+            # There `get_hf_file_metadata` tries again and again, so a single request first finds out if the Hub is up.
+            answer = get_session().head(url, headers=build_hf_headers(token=options.get("token")), timeout=10)
+            if answer.status_code >= 500 or answer.status_code == 429:
+                answer.raise_for_status()
         size = hf.get_hf_file_metadata(url, token=options.get("token")).size
     except (EntryNotFoundError, RevisionNotFoundError):
         return None

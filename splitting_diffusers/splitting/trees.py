@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.devices import joined
 from ..basics.fingerprints import digest
 from ..particles.couplings import RANKED
 from ..particles.engine import grow
@@ -204,13 +205,16 @@ class Trees:
         sizes = [group.leaves for group in wave]
         recorded: list[Tensor] = []
 
+        def record(pilot: Pilot, previews: Tensor) -> Tensor:
+            return pilot.record(runner.features(previews), runner.seed)
+
         def watch(step: int, state: Any) -> None:
             if pilot is not None and step in pilot.preview_steps:
-                previews = self.checked.preview(state, sum(sizes))
-                recorded.append(pilot.record(runner.features(previews), runner.seed))
+                previews = self.checked.previews(state, sum(sizes))
+                recorded.append(joined(map(partial(record, pilot), previews)))
 
         state = grow(self.checked, plan, wave, runner.seed, runner.spend, watch)
-        values = runner.keep(self.checked.finish(state, sum(sizes)))
+        values = joined(map(runner.keep, self.checked.samples(state, sum(sizes))))
         leaves = [self._leaves(plan, group, own) for group, own in zip(wave, values.split(sizes), strict=True)]
         if pilot is None:
             return [Simulated(each) for each in leaves]

@@ -93,7 +93,9 @@ def test_settings_as_people_type_them():
 
 def test_pictures_are_read_as_a_viewer_shows_them(tmp_path):
     Image.fromarray(np.array([[0, 257 * 100, 65535]], np.uint16)).save(tmp_path / "deep.png")
-    assert np.asarray(read_image("--image", tmp_path / "deep.png"))[0, :, 0].tolist() == [0, 100, 255]
+    (tmp_path / "deep.pgm").write_bytes(b"P5 3 1 65535 " + np.array([0, 25_700, 65_535], ">u2").tobytes())
+    for name in ("deep.png", "deep.pgm"):
+        assert np.asarray(read_image("--image", tmp_path / name))[0, :, 0].tolist() == [0, 100, 255]
     exif = Image.Exif()
     exif[0x0112] = 6
     Image.new("RGB", (4, 2)).save(tmp_path / "phone.jpg", exif=exif)

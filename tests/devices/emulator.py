@@ -4,6 +4,7 @@
 - Decompositions such as `linalg.qr` have no 16-bit kernels, and `torch.autocast("gpu")` casts as CUDA's does.
 - Under `mps_rules()` it has no float64, and no QR decomposition.
 - `counting()` counts kernels and host syncs, which are the times that the host would wait for the device.
+- Under `keeping_track()`, `bytes_held()` counts the tensors that are alive on it.
 - Under `shapes_only()` new tensors hold no values, so that large sizes cost nothing.
 """
 
@@ -13,6 +14,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
+from weakref import WeakValueDictionary
 
 import torch
 from torch.utils import backend_registration
@@ -30,7 +32,7 @@ _DECOMPOSITIONS = ("qr", "svd", "eig", "cholesky", "solve", "inv", "lu", "det", 
 _AUTOCAST_DOWN = "mm bmm mv matmul addmm baddbmm einsum linear conv1d conv2d conv3d scaled_dot_product_attention"
 _AUTOCAST_UP = "exp log log1p rsqrt reciprocal pow.Tensor_Scalar softmax.int layer_norm group_norm"
 
-state = SimpleNamespace(installed=False, mps=False, home="cpu", tally=None, libraries=[])
+state = SimpleNamespace(installed=False, mps=False, home="cpu", tally=None, alive=None, libraries=[])
 
 
 @dataclass
@@ -46,6 +48,16 @@ class Tally:
 def counting():
     with patch.object(state, "tally", Tally()) as tally:
         yield tally
+
+
+def keeping_track():
+    return patch.object(state, "alive", WeakValueDictionary())
+
+
+def bytes_held(wanted=lambda tensor: True):
+    """The bytes of the memory that the `wanted` tensors keep in use."""
+    storages = (tensor.held.untyped_storage() for tensor in list(state.alive.values()) if wanted(tensor))
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
 def mps_rules():
@@ -69,6 +81,8 @@ class DeviceTensor(torch.Tensor):
         with torch.inference_mode(False) if is_ordinary else nullcontext():
             tensor = cls._make_wrapper_subclass(cls, held.shape, device=GPU, **layout)
         tensor.held = held
+        if state.alive is not None:
+            state.alive[id(tensor)] = tensor
         return tensor
 
     @classmethod
@@ -234,6 +248,7 @@ def install():
         for operation in map(_operation, names.split()):
             kernels.impl(operation, partial(_autocast, operation, dtype), "AutocastPrivateUse1")
     torch.accelerator.synchronize = _synchronize
+    torch.accelerator.empty_cache = lambda: None
     # A device written in Python can have no generator of its own, which torchsde asks for.
     patch("torchsde._brownian.brownian_interval._randn", _brownian_normal).start()
     # Otherwise `module.half()` would swap a parameter's shell and keep the values that it holds.

@@ -14,6 +14,7 @@ from splitting_diffusers import Allocation, Denoising, Ensembles, fit, sample, s
 
 from ..chains import seed
 
+CHECK_NFE = 21
 SCHEDULER = diffusers.DDPMScheduler(clip_sample=False, timestep_spacing="trailing")
 TREE = Allocation.uniform(1.5, 2)
 STEPS = 6
@@ -52,7 +53,7 @@ def stock_loop(count):
 def test_samples_of_any_shape_have_the_law_of_a_plain_loop(shape):
     network = Gaussian()
     samples = sample(Denoising(network, SCHEDULER, shape, STEPS), 2000 * STEPS, split=False, generator=seed(0))
-    assert (samples.values.shape, samples.nfe) == ((2000, *shape), sum(network.rows))
+    assert (samples.values.shape, samples.nfe) == ((2000, *shape), sum(network.rows) - samples.check_nfe)
     first = samples.values.reshape(2000, -1)[:, -1]
     assert stats.ks_2samp(first, stock_loop(20_000)).pvalue > 1e-3
     assert stats.ks_2samp(1.3 * first, stock_loop(20_000)).pvalue < 1e-3
@@ -63,9 +64,9 @@ def test_conditions_share_full_batches_and_each_keeps_its_own_law():
     forecasts = sample(conditional(network, 300, max_batch_size=512), 300 * 16 * STEPS, generator=seed(0))
     assert isinstance(forecasts, Ensembles)
     assert [part.condition for part in forecasts] == list(range(300))
-    assert 0.95 * 300 * 16 * STEPS <= forecasts.nfe == sum(network.rows) <= 300 * 16 * STEPS
+    assert 0.95 * 300 * 16 * STEPS <= forecasts.nfe == sum(network.rows) - forecasts.check_nfe <= 300 * 16 * STEPS
     assert all(part.nfe <= 16 * STEPS for part in forecasts)
-    assert len(network.rows) <= 2 * forecasts.nfe / 512 + STEPS
+    assert len(network.rows) <= 2 * forecasts.nfe / 512 + STEPS + forecasts.check_nfe
     # A few steps pull the mean a little towards zero.
     assert torch.allclose(forecasts.mean().value, centres(300).double(), atol=0.5, rtol=1e-3)
 
@@ -97,7 +98,7 @@ def test_a_stream_gives_one_whole_condition_at_a_time(options):
 def test_one_fit_serves_all_conditions_and_can_be_saved(tmp_path):
     network = Gaussian()
     allocation = fit(conditional(network, 500), 100 * STEPS, objective="mmd", generator=seed(0))
-    assert sum(network.rows) == allocation.settings["pilot_nfe"] <= 100 * STEPS
+    assert sum(network.rows) - CHECK_NFE == allocation.settings["pilot_nfe"] <= 100 * STEPS
     allocation.save_pretrained(tmp_path)
     forecasts = sample(conditional(network, 3), 3 * 64 * STEPS, allocation=Allocation.from_pretrained(tmp_path))
     assert forecasts.allocation == allocation
@@ -111,7 +112,7 @@ def test_many_conditions_resume_but_not_with_other_rows_or_another_network(tmp_p
         path.unlink()
     resumed = sample(conditional(network, 40), **call)
     assert all(torch.allclose(a.values, b.values) for a, b in zip(whole, resumed, strict=True))
-    assert 0 < sum(network.rows) <= 16 * STEPS + 3
+    assert 0 < sum(network.rows) - resumed.check_nfe <= 16 * STEPS + 3
     with pytest.raises(ValueError, match=r"other settings \(network"):
         sample(conditional(Gaussian(gain=1.01), 40), **call)
     moved = centres(40).clone()

@@ -98,6 +98,8 @@ def test_what_batch_size_and_the_stock_counts_mean():
 
 def test_a_deterministic_pipeline_gets_coupled_starts_and_advice():
     with pytest.warns(UserWarning, match="EulerDiscreteScheduler adds no noise.*stochastic=True"):
+        wrapped("sdxl")("a cat", budget=8, guidance_scale=1.0, **STEPS)
+    with pytest.warns(UserWarning, match="adds no noise.*Under guidance a random sampler has another law"):
         out = wrapped("sdxl")("a cat", budget=64, **STEPS)
     assert (len(out.images), out.nfe) == (8, 64)
     with pytest.raises(ValueError, match="same sample every time"):

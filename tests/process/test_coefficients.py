@@ -116,5 +116,8 @@ def test_the_users_arrays_are_neither_changed_nor_followed():
 
 def test_a_plain_drift_sees_only_the_rows_that_are_paid_for():
     rows = []
-    samples = sample(process(lambda t, x: rows.append(len(x)) or -x), batch_size=10)
-    assert sum(rows) == samples.nfe == 40
+    sde = process(lambda t, x: rows.append(len(x)) or -x)
+    assert sample(sde, batch_size=10).check_nfe == 21
+    rows.clear()
+    samples = sample(sde, batch_size=10)
+    assert (sum(rows), samples.nfe, samples.check_nfe) == (40, 40, 0)

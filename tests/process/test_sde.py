@@ -53,7 +53,7 @@ def test_steps_grow_with_the_papers_power_of_the_budget():
         ({"initial": lambda z: z[0]}, "`initial` must return"),
         ({"initial": torch.zeros(5, 2)}, "one state of shape"),
         ({"initial": lambda z: z.log()}, "`initial` gave NaN"),
-        ({"t1": 0.0}, "`t1` must be later"),
+        ({"t1": 0.0}, "`t1` must differ"),
         ({"num_steps": 0}, "`num_steps`"),
         ({"times": [0, 1]}, "one or the other"),
         ({"t1": None, "num_steps": None, "times": [0, 1, 1]}, "strictly increasing"),
@@ -70,7 +70,7 @@ def test_mistakes_are_named_in_the_first_step(change, message):
     arguments = {"drift": drift, "diffusion": lambda t, x: 1, "initial": lambda z: z, "shape": (2,)}
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
         sample(SDE(**arguments | {"t1": 1.0, "num_steps": 50} | change), 10**6, generator=seed(0))
-    assert len(times) <= 1
+    assert len(times) <= 15  # The check at the door, and one step.
 
 
 def test_a_blow_up_names_its_step_and_suggests_more():

@@ -197,12 +197,12 @@ def test_a_score_may_fail_on_previews_but_not_on_samples():
     assert process.spent < 4_000
 
 
-@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize("stochastic", [False, 1.0])
 def test_a_deterministic_scheduler_moves_its_start_and_its_twin_need_not(stochastic):
     process = gaussian_denoising(scheduler=DDIMScheduler(clip_sample=False), stochastic=stochastic)[0]
     found = sample(process, 8_000, focus=Tail(first, quantile=0.999), generator=seed(0))
     deviation = float(sample(process, 20_000, generator=seed(1)).variance()) ** 0.5
-    assert ("Each move runs 1 of the 10 steps" in found.explanation) != stochastic
+    assert ("Each move runs 1 of the 10 steps" in found.explanation) == (not stochastic)
     assert holds(edge := found.quantile(0.999), level_for(1e-3) * deviation)
     assert edge.stderr < 0.2
 

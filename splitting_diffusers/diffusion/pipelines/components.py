@@ -11,7 +11,7 @@ from diffusers import DiffusionPipeline
 from torch import nn
 
 from ...basics.checks import warn
-from ...basics.fingerprints import differences, sketch
+from ...basics.fingerprints import differences, held_tensors, sketch, weights_on_disk
 from ...splitting.allocation import Allocation
 from ...splitting.hub import is_repo_id
 from ..replay.checks import CheckCache
@@ -160,9 +160,9 @@ def model_identity(pipe: DiffusionPipeline, denoiser: nn.Module) -> dict[str, An
     source = pipe.config.get("_name_or_path")
     if isinstance(source, str) and not os.path.exists(source) and is_repo_id(source):
         identity["model_id"] = source
-    parameters = list(denoiser.parameters())
+    parameters = [held_tensors(parameter)[0] for parameter in denoiser.parameters()]
     # Offloaded weights cannot be read here.
-    if parameters and not any(parameter.is_meta for parameter in parameters):
+    if parameters and not any(parameter.is_meta for parameter in parameters) and not weights_on_disk(denoiser):
         some = parameters[:: max(1, len(parameters) // 16)]
         identity["model_weights"] = sketch(torch.cat([p.detach().flatten()[:64].cpu().float() for p in some]))
     return identity

@@ -26,6 +26,7 @@ class ModelKeywords(TypedDict, total=False):
         max_batch_size: The most rows in one call of the network.
         fast: For a plain UNet: use 16-bit arithmetic, channels_last and torch.compile where they prove quicker.
         stochastic: True, or a strength up to 1, runs a deterministic scheduler's random twin, so that paths can split.
+            Under guidance the twin has another law.
         num_inference_steps: Default: those that the allocation was fitted for, else the stock pipeline's.
         generator: Makes the result repeatable. Default: torch's global one.
     """
@@ -107,12 +108,14 @@ class PlainResult(NamedTuple):
     Attributes:
         fields: The output by name, with the samples first.
         values: The samples as a tensor, those of each condition together. None if they are not numbers.
+        law: Whose law they have, if it is not the scheduler's own.
     """
 
     fields: dict[str, Any]
     values: Tensor | None
     nfe: int
     num_conditions: int
+    law: str | None
 
 
 class Route(ABC):
@@ -148,6 +151,11 @@ class Route(ABC):
     def check_nfe(self) -> int:
         """The rows that the denoisers got outside the run."""
         return 0
+
+    @property
+    def steps(self) -> int | None:
+        """The `num_inference_steps` that the pipeline chose by itself."""
+        return None
 
     def plain_tuple(self, batch_size: int | None, generator: Any, progress: Callable[..., Any]) -> tuple[Any, ...]:
         return (next(iter(self.plain(batch_size, generator, progress).fields.values())),)

@@ -16,12 +16,14 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 
 from ...basics.checks import suggestion, warn, whole_number
+from ...basics.devices import is_out_of_memory
 from ...basics.keywords import method_parameters
 from ...process.protocol import Process, StepFamily
 from ...run.options import Request, SampleOptions, warn_if_ignored
+from ...run.store import resumed_settings
 from ...splitting.allocation import Allocation
 from ..replay.stock_call import list_lengths
-from ..schedulers.variants import listed_steps, second_order, thinned
+from ..schedulers.variants import as_stored, listed_steps, second_order, thinned
 from .components import NEED_AN_IMAGE, REPLACEABLE, STABLE_DIFFUSION, UNetPipeline, author_of_call, default_steps
 from .interface import Route
 from .loading import PipelineWithAllocation
@@ -43,6 +45,7 @@ class Prepared(NamedTuple):
 
 def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Literal["output", "samples"]) -> Prepared:
     """Check a call's options and choose its route. One that `gives` only samples is never plain."""
+    keywords = as_resumed(keywords, keywords)
     for_run = SampleOptions.__annotations__.keys() - {"progress"}
     options = {"allocation": pipe.allocation} | {name: value for name, value in keywords.items() if name in for_run}
     request = Request.of(keywords.get("budget"), cast(SampleOptions, options), keywords.get("max_batch_size"))
@@ -64,6 +67,13 @@ def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Li
     if route.per_condition > 1 and (request.budget, request.batch_size) != (None, None):
         raise ValueError("Give a number of samples for each prompt, `batch_size` or `budget`, but only one of them.")
     return Prepared(route, request, is_plain)
+
+
+def as_resumed(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """`keywords` with the random twin of the run that a call with these `options` resumes, if there is one."""
+    if not keywords.get("stochastic") or options.get("output_dir") is None:
+        return dict(keywords)
+    return {**keywords, "stochastic": as_stored(keywords["stochastic"], resumed_settings(options))}
 
 
 def by_name(pipe: PipelineWithAllocation, args: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -183,12 +193,14 @@ def _refuse_unknown(names: Collection[str], known: Collection[str], ours: Collec
         raise TypeError(f"Unknown option {name!r}: neither the pipeline nor its scheduler takes it.{hint}")
 
 
-def family_of_call(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], routes: ExitStack) -> StepFamily | None:
-    """The call at other step counts, or None if it has no steps to change.
+def family_of_call(
+    pipe: PipelineWithAllocation, keywords: Mapping[str, Any], own: Route, routes: ExitStack
+) -> StepFamily | None:
+    """The call whose route is `own` at other step counts, or None if it has no steps to change.
 
     Closing `routes` ends whatever the family's processes have begun.
     """
-    steps = listed_steps(keywords) or steps_of_call(pipe, keywords)
+    steps = listed_steps(keywords) or steps_of_call(pipe, keywords) or (own.steps if _takes_steps(pipe) else None)
     # A callback may act at a step's number, and would then act elsewhere.
     if steps is None or any(name.startswith("callback") and keywords[name] is not None for name in keywords):
         return None
@@ -196,7 +208,13 @@ def family_of_call(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], ro
     def at_steps(source: PipelineWithAllocation, count: int) -> Process[Any]:
         route = prepare(source, thinned(keywords, count) | {"num_inference_steps": count}, "samples").route
         routes.enter_context(route.closing())
-        return route.splittable(wants_splits=False).process
+        try:
+            return route.splittable(wants_splits=False).process
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            # Such as a count of which `strength` leaves no step. Pipelines fail on that in many ways.
+            raise ValueError(f"This call cannot run with {count} steps: {error}") from error
 
     if (solver := second_order(getattr(pipe, "scheduler", None), keywords)) is None:
         return StepFamily(steps, partial(at_steps, pipe))

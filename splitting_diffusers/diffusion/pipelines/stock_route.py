@@ -6,7 +6,8 @@ replay what tells this call from any other.
 
 import copy
 import json
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from ...process.checked import CheckedProcess
 from ..interception import counting_rows
 from ..legacy import Version1Fingerprint
 from ..nested import PLAIN, is_scheduler, leaves
+from ..replay.module_state import ModuleState
 from ..replay.paused_call import Replay
 from ..replay.preparation import checked_replay, traced_replay
 from ..replay.process import ReplayProcess
@@ -40,7 +42,7 @@ from ..replay.stock_call import (
 )
 from ..schedulers.schedule import scheduler_identity
 from ..schedulers.stepping import step_parameters
-from ..schedulers.variants import random_twin, strength_of, warn_of_no_noise
+from ..schedulers.variants import law_of, random_twin, strength_of, twin_setting, warn_of_guided_twin, warn_of_no_noise
 from .components import REPLACEABLE, STABLE_DIFFUSION, UNetPipeline, author_of_call, config_of, model_identity
 from .interface import DryRun, PlainResult, Route, blacked_out
 from .loading import stock_view
@@ -48,6 +50,7 @@ from .loading import stock_view
 _ARRAYS = ("pil", "np", "numpy", None)
 # The run records these, or they change only how the same samples are handed over.
 _NOT_THE_MODELS = ("generator", "batch_size", "return_dict", "output_type")
+_GUIDANCE = re.compile("guidance|guider|cfg|pag_scale")
 
 
 class StockRoute(Route):
@@ -59,10 +62,11 @@ class StockRoute(Route):
         self._pipe = pipe
         self._arguments = dict(arguments)
         self._max_batch_size = max_batch_size
-        self._strength = strength_of(stochastic)
+        self._stochastic = stochastic if strength_of(stochastic) else False
         self._parameters = method_parameters(pipe.stock_class, "__call__")
         self._checks, self._rows_before = pipe.wrapping.checks, pipe.wrapping.checks.rows
         self._process: StockProcess | None = None
+        self._has_replayed = False
         self._count = count_parameter(self._parameters)
         if self._arguments.get(self._count or "") is not None:
             self.per_condition = whole_number(str(self._count), self._arguments[str(self._count)])
@@ -77,24 +81,27 @@ class StockRoute(Route):
     def check_nfe(self) -> int:
         return self._checks.rows - self._rows_before
 
+    @property
+    def steps(self) -> int | None:
+        return getattr(self._traced.trace.scheduler, "num_inference_steps", None)
+
     def plain(self, batch_size: int | None, generator: Any, progress: Callable[..., Any]) -> PlainResult:
         # Pictures have only 8 bits, and the samples of this pipeline are known to be its tensors.
         from_tensors = self._output_type == "pil" and author_of_call(self._pipe.stock_class) == STABLE_DIFFUSION
         with counting_rows(network for _, network in networks(self._pipe)) as rows:
-            fields = fields_of(
-                self._call_as_it_is(batch_size, generator, {"output_type": "pt"} if from_tensors else {})
-            )
+            output, law = self._call_as_it_is(batch_size, generator, {"output_type": "pt"} if from_tensors else {})
+        fields = fields_of(output)
         field = next(iter(fields))
         values = as_tensor(fields[field])
         if values is not None and (from_tensors or "output_type" not in self._parameters):
             fields[field] = formatted(values, self._output_type)
         conditions = 1 if values is None else conditions_in(self._arguments, len(values), self.per_condition)
-        return PlainResult(fields, values, sum(rows), conditions)
+        return PlainResult(fields, values, sum(rows), conditions, law)
 
     def plain_tuple(self, batch_size: int | None, generator: Any, progress: Callable[..., Any]) -> tuple[Any, ...]:
         if author_of_call(self._pipe.stock_class) in REPLACEABLE:
             return super().plain_tuple(batch_size, generator, progress)
-        return self._call_as_it_is(batch_size, generator, {"return_dict": False})
+        return self._call_as_it_is(batch_size, generator, {"return_dict": False})[0]
 
     def dry_run(self) -> DryRun:
         call, trace = self._traced.call, self._traced.trace
@@ -103,15 +110,19 @@ class StockRoute(Route):
 
     def splittable(self, wants_splits: bool) -> CheckedProcess:
         replay, batch_size = checked_replay(self._traced, self._checks, self._max_batch_size)
-        is_twin = getattr(replay.call.pipe, "scheduler", None) is not getattr(self._pipe, "scheduler", None)
-        strength = self._strength if is_twin else 0.0
-        self._process = StockProcess(replay, batch_size, self._pipe, self._arguments, strength)
+        trace = replay.trace
+        self._process = StockProcess(replay, batch_size, self._pipe, self._arguments)
+        rows = max(sum(each.rows for each in segment.calls if not _is_control(each.name)) for segment in trace.segments)
+        is_guided = trace.differentiates or self._is_guided(rows)
+        self._process.law = self._announced_law(trace.scheduler, is_guided)
         if wants_splits and not any(self._process.random_steps):
-            warn_of_no_noise(replay.trace.scheduler)
+            warn_of_no_noise(trace.scheduler, is_guided)
         field, *others = replay.trace.fields
         if lost := [name for name in others if isinstance(replay.trace.fields[name], Tensor | np.ndarray)]:
             warn(f"With trees, the output of {replay.call.name} holds its `{field}` but not its `{lost[0]}`.")
-        return CheckedProcess(self._process)
+        checked = CheckedProcess(self._process)
+        checked.check_nfe = self.check_nfe
+        return checked
 
     def fields(self, values: Tensor) -> dict[str, Any]:
         field, *others = self._traced.trace.fields
@@ -121,14 +132,15 @@ class StockRoute(Route):
     def close(self) -> None:
         if self._process is not None:
             self._process.close()
-        # A plain call has done this itself.
         if "_traced" in vars(self):
+            self._traced.trace.module_state.restore_all()
+        if self._has_replayed:
             self._pipe.maybe_free_model_hooks()
 
     @cached_property
     def _traced(self) -> Replay:
         arguments = {name: value for name, value in self._arguments.items() if name != self._count}
-        stock = self._with_twin(None)
+        stock, self._has_replayed = self._with_twin(None), True
         for each in (stock, self._pipe):
             if getattr(each, "_interrupt", False):  # An earlier plain call was interrupted.
                 each._interrupt = False
@@ -141,28 +153,70 @@ class StockRoute(Route):
                 raise
         return traced_replay(replace(call, needs_grad=True), self._checks, as_arrays)
 
-    def _call_as_it_is(self, batch_size: int | None, generator: Any, changes: Mapping[str, Any]) -> Any:
-        pipe = self._with_twin(generator) if self._strength else self._pipe
+    def _call_as_it_is(
+        self, batch_size: int | None, generator: Any, changes: Mapping[str, Any]
+    ) -> tuple[Any, str | None]:
+        """The output, and whose law it has. A call that fails leaves the networks as they were."""
+        pipe = self._with_twin(generator) if self._stochastic else self._pipe
         arguments = for_batch_size(StockCall(pipe, self._pipe.stock_class, self._arguments), batch_size)
         if (callback := arguments.get("callback_on_step_end")) is not None and not hasattr(callback, "tensor_inputs"):
             arguments["callback_on_step_end"] = lambda *args: callback(*args) or {}
         if generator is not None:
             arguments["generator"] = generator
-        return self._pipe.stock_class.__call__(pipe, **{**arguments, **changes})
+        parts, twins = dict(networks(pipe)), list(_twins_in(pipe))
+        counted = [network for name, network in parts.items() if twins and not _is_control(name)]
+        try:
+            with ModuleState(parts.values()).restored_on_failure(), counting_rows(counted) as rows:
+                output = self._pipe.stock_class.__call__(pipe, **{**arguments, **changes})
+        except BaseException:
+            self._pipe.maybe_free_model_hooks()  # It also empties step caches.
+            raise
+        if not twins:
+            return output, None
+        steps = max(1, sum(twin.twin_calls for twin in twins)) * len(next(iter(fields_of(output).values())))
+        return output, self._announced_law(twins[0], self._is_guided(sum(rows) / steps))
+
+    def _is_guided(self, rows_per_step: float) -> bool:
+        """Guidance takes several rows for a step of one sample, unless the denoiser was distilled to imitate it."""
+        configs = [config_of(network) for _, network in networks(self._pipe)]
+        if any(config.get("guidance_embeds") or config.get("time_cond_proj_dim") for config in configs):
+            return True
+        names = [*self._parameters, *vars(self._pipe)]
+        may_guide = author_of_call(self._pipe.stock_class) is None or any(map(_GUIDANCE.search, names))
+        return may_guide and rows_per_step > 1
+
+    def _announced_law(self, scheduler: Any, is_guided: bool) -> str | None:
+        taken = {name: value for name, value in self._arguments.items() if name in step_parameters(scheduler)}
+        law = law_of(scheduler, taken, is_guided)
+        if law is not None and is_guided:
+            warn_of_guided_twin(scheduler)
+        return law
 
     def _with_twin(self, generator: Any) -> Any:
         stock = stock_view(self._pipe)
-        return _with_twins(stock, self._strength, generator) if self._strength else stock
+        return _with_twins(stock, self._stochastic, generator) if self._stochastic else stock
 
 
-def _with_twins(pipe: DiffusionPipeline, strength: float, generator: Any) -> DiffusionPipeline:
+def _is_control(name: str) -> bool:
+    return "controlnet" in name
+
+
+def _twins_in(pipe: DiffusionPipeline) -> Iterator[Any]:
+    for part in vars(pipe).values():
+        if isinstance(part, DiffusionPipeline):
+            yield from _twins_in(part)
+        elif is_scheduler(part) and twin_setting(part):
+            yield part
+
+
+def _with_twins(pipe: DiffusionPipeline, stochastic: bool | float, generator: Any) -> DiffusionPipeline:
     """A copy of `pipe` in which its `scheduler`, and that of any pipeline that it holds, is the random twin."""
     own = copy.copy(pipe)
     for name, part in vars(pipe).items():
         if name == "scheduler":
-            vars(own)[name] = random_twin(part, strength, generator)
+            vars(own)[name] = random_twin(part, stochastic, generator)
         elif isinstance(part, DiffusionPipeline):
-            vars(own)[name] = _with_twins(part, strength, generator)
+            vars(own)[name] = _with_twins(part, stochastic, generator)
     return own
 
 
@@ -197,18 +251,12 @@ def _prompts(lengths: Mapping[str, int]) -> int:
 
 
 class StockProcess(ReplayProcess):
-    """A replayed call with its fingerprint.
+    """A replayed call with its fingerprint. `given` are the call's arguments as the user gave them."""
 
-    `given` are the call's arguments as the user gave them, and `strength` is that of the scheduler's twin.
-    """
-
-    def __init__(
-        self, replay: Replay, batch_size: int, pipe: UNetPipeline, given: Mapping[str, Any], strength: float
-    ) -> None:
+    def __init__(self, replay: Replay, batch_size: int, pipe: UNetPipeline, given: Mapping[str, Any]) -> None:
         super().__init__(replay, batch_size)
         self._pipe = pipe
         self._given = given
-        self._strength = strength
         parameters = replay.call.parameters.values()
         self._defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
 
@@ -217,8 +265,8 @@ class StockProcess(ReplayProcess):
         scheduler = trace.scheduler
         its_own = (step_parameters(scheduler) | set(parameters_of(scheduler.set_timesteps))) - {"num_inference_steps"}
         options = {name: value for name, value in self._given.items() if name in its_own}
-        if self._strength:
-            options["stochastic"] = self._strength
+        if setting := twin_setting(getattr(call.pipe, "scheduler", None)):
+            options["stochastic"] = setting
         steps = {**self._defaults, **call.arguments}.get("num_inference_steps")
         identity = scheduler_identity(scheduler, steps if isinstance(steps, int) else None, options)
         main = next(segment.calls[-1].name for segment in trace.segments if segment.calls)

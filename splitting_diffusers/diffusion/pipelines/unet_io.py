@@ -16,6 +16,7 @@ from torch import Tensor
 from ...basics.checks import one_of, optional_whole_number, real_number, warn
 from ...basics.devices import Batches
 from ..loop import Conditioning
+from ..placement import make_room
 from .components import UNetPipeline
 
 
@@ -103,6 +104,7 @@ def _embed(
         warn(f"`{name}` is cut off after {length} tokens, the most that the encoder takes.")
     tokens = pipe.tokenizer(list(texts), padding="max_length", max_length=length, truncation=True, return_tensors="pt")
     masked = getattr(encoder.config, "use_attention_mask", False)
+    make_room(pipe, encoder)
     return encoder(tokens.input_ids.to(device), attention_mask=tokens.attention_mask.to(device) if masked else None)[0]
 
 
@@ -160,12 +162,18 @@ class Decoder:
             self.shape = (self._autoencoder.config.out_channels, *(size * _magnification(pipe) for size in shape[1:]))
         self._batches = Batches(max(1, batch_size // 4))
 
+    @property
+    def batch_size(self) -> int | None:
+        """The most samples that are decoded at once. None if they are no larger than the UNet's."""
+        return None if self._autoencoder is None else self._batches.size
+
     def check_format(self) -> None:
         if self.makes_images and self._type == "pil" and self.shape[0] > 4:
             raise ValueError(f"PIL images cannot have {self.shape[0]} channels; use output_type='np' or 'pt'.")
 
     def __call__(self, sample: Tensor) -> Tensor:
         if self._autoencoder is not None:
+            make_room(self._pipe, self._autoencoder)
             latents = sample / self._autoencoder.config.scaling_factor
             sample = self._batches.map(lambda rows: self._autoencoder.decode(latents[rows]).sample, len(latents))
         return (sample / 2 + 0.5).clamp(0, 1) if self.makes_images else sample

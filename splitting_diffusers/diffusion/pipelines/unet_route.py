@@ -23,9 +23,10 @@ from ...process.protocol import Noise
 from ...run.memory import check_result_fits
 from ...run.options import check_generators
 from ..loop import Denoiser, DenoisingLoop, Particles, StepCallback
+from ..placement import is_compiled, make_room
 from ..replay.stock_call import Interrupted
 from ..schedulers.schedule import Schedule, scheduler_identity, scheduler_keywords
-from ..schedulers.variants import random_twin, strength_of
+from ..schedulers.variants import law_of, random_twin, twin_setting, warn_of_guided_twin
 from ..tuning import Tuner
 from .components import UNetPipeline, model_identity
 from .interface import DryRun, PlainResult, Route, blacked_out
@@ -45,16 +46,18 @@ class UNetRoute(Route):
         count = batch_size or max(process.num_conditions, process.denoiser.conditioning.count * self.per_condition)
         check_generators(generator, count)
         check_result_fits(count, math.prod(process.shape) * process.dtype.itemsize)
+        process.warn_if_guided_twin()
         values, nfe = process.run_unsplit(count, generator, progress)
-        return PlainResult(self.fields(values), values, nfe, process.denoiser.conditioning.count)
+        return PlainResult(self.fields(values), values, nfe, process.denoiser.conditioning.count, process.law)
 
     def dry_run(self) -> DryRun:
         return DryRun(sum(self._process.costs), self._process.shape, self._field, self._process.num_conditions)
 
     def splittable(self, wants_splits: bool) -> CheckedProcess:
         self._process.check_splittable()
+        self._process.warn_if_guided_twin()
         if wants_splits:
-            self._process.schedule.warn_if_deterministic()
+            self._process.schedule.warn_if_deterministic(self._process.is_guided)
         return CheckedProcess(self._process)
 
     def fields(self, values: Tensor) -> dict[str, Any]:
@@ -94,10 +97,20 @@ class UNetProcess(DenoisingLoop):
         self.shape = decoder.shape
         self.latents = latents
         self._identity, self._modules = identity, modules
+        self.is_guided = denoiser.conditioning.negative is not None or "timestep_cond" in denoiser.conditioning.positive
+        self.law = law_of(schedule.scheduler, schedule.options, self.is_guided)
 
     @property
     def num_conditions(self) -> int:
         return max(self.denoiser.conditioning.count, 1 if self.latents is None else len(self.latents))
+
+    @property
+    def decode_size(self) -> int | None:
+        return self.decoder.batch_size
+
+    def warn_if_guided_twin(self) -> None:
+        if self.law is not None and self.is_guided:
+            warn_of_guided_twin(self.schedule.scheduler)
 
     def check_splittable(self) -> None:
         if self.schedule.has_foreign_noise:
@@ -212,12 +225,14 @@ def make_process(
     conditions = {name: others.pop(name) for name in keyword_only_names(make_conditioning) & others.keys()}
     scheduler = random_twin(pipe.scheduler, stochastic)
     schedule = Schedule(scheduler, steps, others, shape, device)
-    twin = {} if scheduler is pipe.scheduler else {"stochastic": strength_of(stochastic)}
+    twin = {} if scheduler is pipe.scheduler else {"stochastic": twin_setting(scheduler)}
     conditioning = make_conditioning(pipe, device, **conditions)
     tuner = _tuner(pipe, fast, shape, batch_size)
-    network = partial(_plain_call, pipe.unet) if tuner is None else tuner.network()
+    network = partial(_with_room, pipe, partial(_plain_call, pipe.unet) if tuner is None else tuner.network())
     # A size that the user chose may suit the hardware, or a UNet that they compiled, so it is kept to.
-    batches = Batches(batch_size, even=max_batch_size is None and tuner is None)
+    batches = Batches(
+        batch_size, even=max_batch_size is None and tuner is None, standard=not unsplit and is_compiled(pipe.unet)
+    )
     return UNetProcess(
         denoiser=Denoiser(network, conditioning, batches),
         schedule=schedule,
@@ -238,7 +253,13 @@ def process_keywords(pipe: UNetPipeline) -> set[str]:
 
 
 def _plain_call(unet: Any, sample: Tensor, timestep: Tensor, **arguments: Tensor) -> Tensor:
-    return unet(sample, timestep, **arguments).sample
+    # A copy, because a CUDA graph writes its next output to the same place.
+    return unet(sample, timestep, **arguments).sample.clone()
+
+
+def _with_room(pipe: UNetPipeline, network: Callable[..., Tensor], /, *args: Tensor, **arguments: Tensor) -> Tensor:
+    make_room(pipe, pipe.unet)
+    return network(*args, **arguments)
 
 
 def _tuner(pipe: UNetPipeline, fast: bool | str, shape: tuple[int, ...], batch_size: int) -> Tuner | None:

@@ -8,10 +8,12 @@ A dry run comes first. It makes up the denoisers' outputs, so it costs no rows, 
 pipeline's own code does. A few steps with the real denoisers then tell whether they treat each row on its own.
 
 Each *kind* of call is checked once. Two calls are of one kind if they differ only in their text, in the values of their
-images, or in their seed.
+images, or in their seed. A lack of memory says nothing of the pipeline, so it is never remembered.
 """
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import cycle
 from typing import Any, NamedTuple, Self
@@ -21,9 +23,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ...basics.checks import warn
+from ...basics.devices import is_out_of_memory
 from ..nested import PLAIN, Arguments, is_scheduler, map_tensors, outline, tensors
 from .paused_call import Batch, Layout, PausedCall, Replay, ReplayMode, Resumption, gather
-from .steering import Memo
+from .steering import Memo, stacked_rows
 from .stock_call import Batching, StockCall, is_prompt, networks
 from .trace import DenoiserCall, TraceCache, differentiable, made_up, made_up_like, precision
 
@@ -70,13 +74,15 @@ class CheckCache(TraceCache):
     Attributes:
         varying: The arguments that hold an entry for each condition.
         array_types: The `output_type` to replay with when arrays are asked for.
-        modes: The quickest mode that passed the dry run.
+        modes: The quickest mode for one sample that passed the dry run.
+        batched_modes: The same for a batch, or why there is none.
         mismatches: What went wrong in a mode with the real denoisers, if anything.
     """
 
     varying: dict[object, tuple[str, ...]] = field(default_factory=dict)
     array_types: dict[object, str] = field(default_factory=dict)
     modes: dict[object, ReplayMode] = field(default_factory=dict)
+    batched_modes: dict[object, ReplayMode | str] = field(default_factory=dict)
     mismatches: dict[object, str | None] = field(default_factory=dict)
 
 
@@ -119,24 +125,40 @@ def choose_mode(replay: Replay, checks: CheckCache, may_batch: bool) -> ReplayMo
         bool(trace.module_state.unsteady),
         trace.callbacks_act,
         call.varying,
-        may_batch,
     )
-    if kind not in checks.modes:
-        dry = Comparison(replay, len(trace.segments))
-        alone = _for_one_particle(dry)
-        candidates = _batched(call, alone) if may_batch else ()
-        passing = (mode for mode in candidates if not _dry_mismatch(dry, mode, CHECKS.forks_batched))
-        checks.modes[kind] = next(passing, alone)
-    best = checks.modes[kind]
+    dry = Comparison(replay, len(trace.segments))
     real = Comparison(replay, min(CHECKS.real_segments, len(trace.segments)), counter=checks)
     outputs = frozenset((call.name, outline(call.template)) for segment in trace.segments for call in segment.calls)
-    for mode in (best, ReplayMode(best.resumption, best.overlaps)):
+
+    def real_mismatch(mode: ReplayMode) -> str | None:
         key = model_kind(call), outputs, mode
         if key not in checks.mismatches:
             checks.mismatches[key] = _real_mismatch(real, mode)
-        if checks.mismatches[key] is None:
-            return mode
-    raise call.refusal(f"its denoiser does not give the same output when a call is resumed: {checks.mismatches[key]}")
+        return checks.mismatches[key]
+
+    if kind not in checks.modes:
+        checks.modes[kind] = _for_one_particle(dry)
+    alone, obstacle = checks.modes[kind], None
+    if may_batch:
+        try:
+            if kind not in checks.batched_modes:
+                checks.batched_modes[kind] = _for_a_batch(dry, alone)
+            batched = checks.batched_modes[kind]
+            obstacle = batched if isinstance(batched, str) else real_mismatch(batched)
+            if obstacle is None and isinstance(batched, ReplayMode):
+                return batched
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            obstacle = "it ran out of memory"
+    if mismatch := real_mismatch(alone):
+        raise call.refusal(f"its denoiser does not give the same output when a call is resumed: {mismatch}")
+    if obstacle is not None:
+        warn(
+            f"{call.name} runs one sample at a time, which is exact but slower. A batch failed the check: "
+            f"{obstacle.rstrip('.')}. Pass max_batch_size=1 to skip that check."
+        )
+    return alone
 
 
 def _for_one_particle(dry: "Comparison") -> ReplayMode:
@@ -157,6 +179,33 @@ def _for_one_particle(dry: "Comparison") -> ReplayMode:
         elif (mismatch := _dry_mismatch(dry, mode, forks=CHECKS.forks_alone)) is None:
             return mode
     raise dry.replay.call.refusal(f"a call cannot be resumed half way: {mismatch}")
+
+
+def _for_a_batch(dry: "Comparison", alone: ReplayMode) -> ReplayMode | str:
+    """The best way to batch, or what stands against the first. One that makes the pipeline warn comes last."""
+    mismatches, noisy = [], []
+    with _recording_warnings() as usual:
+        dry.mismatch(alone, _pair(dry.replay.call, alone)[:1], {0: [(0,)]})
+    for mode in _batched(dry.replay.call, alone):
+        with _recording_warnings() as seen:
+            mismatch = _dry_mismatch(dry, mode, CHECKS.forks_batched)
+        if mismatch is not None:
+            mismatches.append(mismatch)
+        elif seen <= usual:
+            return mode
+        else:
+            noisy.append(mode)
+    return noisy[0] if noisy else mismatches[0]
+
+
+@contextmanager
+def _recording_warnings() -> Iterator[set[str]]:
+    """Gives a set that, after the block, holds the warnings that it kept from the user."""
+    messages: set[str] = set()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield messages
+    messages.update(str(each.message) for each in caught)
 
 
 def _batched(call: StockCall, alone: ReplayMode) -> Iterator[ReplayMode]:
@@ -256,6 +305,8 @@ class Comparison:
         try:
             self._play(replace(self.replay, mode=mode), conditions, script, compare)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             return getattr(error, "reason", None) or str(error) or type(error).__name__
         return None
 
@@ -310,11 +361,11 @@ class _ObservedCall(PausedCall):
 
     def denoise(self, expected: DenoiserCall, function: Callable[..., Any], arguments: Arguments) -> Any:
         layout = self.replay.mode.denoiser_layout
-        self._report(self.calls, f"what its {expected.name} gets", arguments, layout)
+        self._report(self.calls, f"what its {expected.name} gets", stacked_rows(arguments, arguments, _evened), layout)
         self.check_rows(expected, arguments)
         if self._counter is not None:
             self._counter.rows += expected.rows * len(self._lineages)
-            return self.run_network(function, arguments)
+            return self.run_denoiser(function, arguments)
         outputs = [made_up_like(expected.template, lineage, self.segment, self.calls, 1) for lineage in self._lineages]
         joined = map_tensors(lambda *each: layout.join(torch.stack(each)) if each[0].ndim else each[0], *outputs)
         return differentiable(joined, arguments)
@@ -327,6 +378,12 @@ class _ObservedCall(PausedCall):
     def _report(self, number: int, what: str, arguments: Arguments, layout: Layout) -> None:
         excerpts = self.coroutine.delegate(lambda: list(map(Excerpt.of, tensors(arguments))))
         self._see(self._lineages, Observation((self.segment, number), what, excerpts, layout))
+
+
+def _evened(rows: list[Tensor]) -> Tensor:
+    """Equally many values of each of `rows`, which may differ in length, as the embeddings of prompts do."""
+    spread = [row.flatten()[:: max(1, row.numel() // CHECKS.kept_values)][: CHECKS.kept_values] for row in rows]
+    return torch.stack([torch.cat([row, row.new_zeros(CHECKS.kept_values - len(row))]) for row in spread])
 
 
 def _regrouped(

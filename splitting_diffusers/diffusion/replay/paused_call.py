@@ -17,7 +17,7 @@ from torch import Tensor
 from ...basics.devices import to_device
 from ..interception import rows_in
 from ..nested import Arguments, cloned, map_tensors
-from .steering import Memo, SteeredCall, clean_sample, sample_in, unhooked
+from .steering import Memo, SteeredCall, clean_sample, listed_rows, sample_in, unhooked
 from .stock_call import Batching, StockCall, as_tensor, fields_of
 from .trace import DenoiserCall, Trace, differentiable, filled
 
@@ -168,7 +168,8 @@ class PausedCall(SteeredCall):
     filler = math.nan
 
     def __init__(self, replay: Replay, batch: Batch) -> None:
-        super().__init__(replay.call, replay.call.for_batch(batch.conditions, replay.mode.batching), replay.memo)
+        arguments = replay.call.for_batch(batch.conditions, replay.mode.batching)
+        super().__init__(replay.call, arguments, replay.memo, replay.trace.module_state)
         self.replay, self.batch = replay, batch
         self._logs = replay.mode.resumption is Resumption.LOG
         self._log: list[Any] = []
@@ -197,7 +198,7 @@ class PausedCall(SteeredCall):
 
     def close(self) -> None:
         self.coroutine.close()
-        self.replay.trace.module_state.restore()
+        self.module_state.restore()
 
     def draw(self, shape: Sequence[int]) -> Tensor:
         if self.segment not in self.batch.draws:
@@ -220,6 +221,9 @@ class PausedCall(SteeredCall):
     def network(self, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
         if name not in self.replay.denoisers:
             return self.run_helper(name, function, arguments)
+        return listed_rows(self._denoiser_output(name, function, arguments))
+
+    def _denoiser_output(self, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
         calls = self.replay.trace.segments[self.segment].calls
         if self.calls == len(calls) or calls[self.calls].name != name:
             raise self._strayed(f"uses its {name} at other times")
@@ -237,7 +241,7 @@ class PausedCall(SteeredCall):
 
     def denoise(self, expected: DenoiserCall, function: Callable[..., Any], arguments: Arguments) -> Any:
         self.check_rows(expected, arguments)
-        return self.run_network(function, arguments)
+        return self.run_denoiser(function, arguments)
 
     def check_rows(self, expected: DenoiserCall, arguments: Arguments) -> None:
         if rows_in(arguments) != expected.rows * len(self.batch):
@@ -272,6 +276,12 @@ class PausedCall(SteeredCall):
             raise self._strayed("makes fewer random draws")
         if self.calls != len(self.replay.trace.segments[self.segment].calls):
             raise self._strayed("makes fewer calls of its denoiser")
+        if self.rewired != self.replay.trace.segments[self.segment].rewired:
+            raise self.call.refusal(
+                f"a callback does not change the networks alike in every call (here, after {self.segment} steps). What "
+                "it changes must depend on the step alone, and not on the values or on a counter"
+            )
+        self.rewired = set()
         self.segment += 1
         self.calls = self._draws = 0
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ...basics.checks import warn
-from ...basics.devices import default_batch_size
+from ...basics.devices import default_batch_size, is_out_of_memory
 from ..nested import tensors
 from .checks import CheckCache, call_kind, choose_mode, model_kind
 from .paused_call import Replay, ReplayMode, Resumption
@@ -87,7 +87,13 @@ def with_conditions(call: StockCall, checks: CheckCache, memo: Memo) -> StockCal
     split = replace(call, varying=sure + doubtful)
     kind = call_kind(call, split.for_one(0)), doubtful, bool(sure), min(count, _LONGEST_ASKED + 1)
     if kind not in checks.varying:
-        checks.varying[kind] = doubtful if _are_conditions(known, split, doubtful, checks, memo) else ()
+        try:
+            checks.varying[kind] = doubtful if _are_conditions(known, split, doubtful, checks, memo) else ()
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            warn(f"Out of memory with all of `{doubtful[0]}` at once; taking each of its entries as a distribution.")
+            return split
     return replace(call, varying=sure + checks.varying[kind])
 
 
@@ -99,7 +105,9 @@ def _are_conditions(
     def attempt(arguments: dict[str, Any]) -> Trace | None:
         try:
             return trace(known, arguments, checks, memo)
-        except Exception:
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
             return None
 
     arguments, whole = known.for_one(0), None

@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 
 from ...basics.checks import warn
-from ...basics.devices import is_out_of_memory, to_device
+from ...basics.devices import is_out_of_memory, joined, standard_size, to_device
 from ...process.precision import FiniteWatch
 from ...process.protocol import ConditionalProcess, Noise
+from ..placement import is_compiled
 from ..schedulers.formulas import noise_levels
 from .paused_call import Batch, PausedCall, PreviewCall, Replay, gather
+from .stock_call import networks
 
 # Each is a thread, and holds its call's embeddings. A batch beyond these is fast-forwarded at every step.
 _MOST_WAITING = 128
@@ -38,7 +40,8 @@ State = list[Placed]
 class ReplayProcess(ConditionalProcess):
     """A `Process` whose step is one step of the stock call's scheduler.
 
-    A step ends when the denoisers have run for the next, so that clones share that evaluation too.
+    A step ends when the denoisers have run for the next, so that clones share that evaluation too. The last
+    segment decodes, so it waits for `finish`.
 
     Call `close` when done, which ends the calls that an error or an unfinished run has left.
     """
@@ -46,6 +49,7 @@ class ReplayProcess(ConditionalProcess):
     def __init__(self, replay: Replay, batch_size: int) -> None:
         self.replay = replay
         self._pool = CallPool(replay, batch_size if replay.mode.batching else 1)
+        self._is_compiled = any(is_compiled(network) for _, network in networks(replay.call.pipe))
         segments, values = replay.trace.segments, replay.trace.values
         ends = [number + 1 for number, segment in enumerate(segments[:-1]) if segment.ends_step] + [len(segments)]
         self._steps = list(map(range, ends, ends[1:]))
@@ -70,6 +74,10 @@ class ReplayProcess(ConditionalProcess):
         return self._pool.batch_size
 
     @property
+    def decode_size(self) -> int:
+        return self._pool.batch_size
+
+    @property
     def noise_levels(self) -> Sequence[float] | None:
         scheduler, calls = self.replay.trace.scheduler, self.replay.trace.num_calls
         total = len(getattr(scheduler, "timesteps", ()))
@@ -88,15 +96,17 @@ class ReplayProcess(ConditionalProcess):
             for places in self._in_batches(range(len(listed)), listed)
         ]
         shapes = self.replay.trace.segments[0].draws
-        return self._run(state, [noise(torch.zeros(len(listed), *shape, device=self.device)) for shape in shapes], 0)
+        draws = [noise(torch.zeros(len(listed), *shape, device=self.device)) for shape in shapes]
+        return self._run(self._supplied(state, draws), 0)
 
     def advance(self, state: State, step: int, noise: Noise) -> State:
         for number in self._steps[step]:
             shapes = self.replay.trace.segments[number].draws
             keys = _in_order(state, [batch.predicted for batch, _ in state]).float() if shapes else torch.empty(0)
-            # The last segment of a step runs the denoisers for the next.
-            evaluated_for = step + 1 if number == self._steps[step][-1] else step
-            state = self._run(state, [noise(keys, shape) for shape in shapes], evaluated_for)
+            state = self._supplied(state, [noise(keys, shape) for shape in shapes])
+            if number < self.replay.trace.num_calls:
+                # The last segment of a step runs the denoisers for the next.
+                state = self._run(state, step + 1 if number == self._steps[step][-1] else step)
         return state
 
     def fork(self, state: State, index: Tensor) -> State:
@@ -106,10 +116,12 @@ class ReplayProcess(ConditionalProcess):
             children[parent].append(child)
         # A full batch whose particles all go on keeps its call, for their first children.
         forked = []
+        # A part that is taken to be decoded leaves the other calls waiting.
+        is_part = len(parents) <= self.batch_size < sum(len(batch) for batch, _ in state)
         for batch, places in state:
             if batch in self._pool and len(batch) == self.batch_size and all(children[place] for place in places):
                 forked.append(Placed(batch, [children[place].pop(0) for place in places]))
-            else:
+            elif not is_part:
                 self._pool.release(batch)
         homes = {place: (batch, row) for batch, places in state for row, place in enumerate(places)}
         sources = [homes[parent] for parent in parents]
@@ -126,16 +138,25 @@ class ReplayProcess(ConditionalProcess):
 
     def finish(self, state: State) -> Tensor:
         self._watch.check()
+        state = self._run(state, len(self._steps) - 1)
+        self._pool.close()
         return _in_order(state, [batch.predicted for batch, _ in state])
 
     def close(self) -> None:
         self._pool.close()
 
-    def _run(self, state: State, draws: list[Tensor], step: int) -> State:
-        moved = []
+    def _supplied(self, state: State, draws: list[Tensor]) -> State:
+        """Each batch with its rows of the `draws` for its next segment."""
+        supplied = []
         for batch, places in state:
             index = to_device(torch.tensor(places, device="cpu"), self.device)
-            for part in self._pool.advance(batch, [each.to(self.device)[index] for each in draws]):
+            supplied.append(Placed(self._pool.supply(batch, [each.to(self.device)[index] for each in draws]), places))
+        return supplied
+
+    def _run(self, state: State, step: int) -> State:
+        moved = []
+        for batch, places in state:
+            for part in self._pool.advance(batch):
                 if part.done <= self.replay.trace.num_calls:
                     self._watch.see(part.predicted, step)
                 moved.append(Placed(part, places[: len(part)]))
@@ -147,11 +168,12 @@ class ReplayProcess(ConditionalProcess):
         for place in places:
             alike[self.replay.mode.mixes or conditions[place]].append(place)
         for listed in alike.values():
-            yield from (listed[first : first + self.batch_size] for first in range(0, len(listed), self.batch_size))
+            while listed:
+                size = standard_size(len(listed), self.batch_size) if self._is_compiled else self.batch_size
+                yield listed[:size]
+                listed = listed[size:]
 
     def _preview(self, batch: Batch) -> Tensor:
-        if batch.done > self.replay.trace.num_calls:
-            return batch.predicted
         paused = PreviewCall(self.replay, batch)
         try:
             return paused.advance(paused.batch).predicted.nan_to_num()
@@ -161,8 +183,10 @@ class ReplayProcess(ConditionalProcess):
 
 def _in_order(state: State, values: list[Tensor]) -> Tensor:
     """One tensor for each batch, joined in the order of the particles."""
-    places = torch.tensor([place for _, listed in state for place in listed], device="cpu")
-    return torch.cat(values)[to_device(places.argsort(), values[0].device)]
+    places = [place for _, listed in state for place in listed]
+    if places == sorted(places):
+        return joined(values)
+    return joined(values)[to_device(torch.tensor(places, device="cpu").argsort(), values[0].device)]
 
 
 class CallPool:
@@ -177,15 +201,21 @@ class CallPool:
     def __contains__(self, batch: Batch) -> bool:
         return batch in self._waiting
 
-    def advance(self, batch: Batch, draws: list[Tensor]) -> list[Batch]:
-        """`batch` after its next segment. If memory runs out, it comes back in several parts, in order."""
+    def supply(self, batch: Batch, draws: list[Tensor]) -> Batch:
+        """`batch` with the draws for its next segment. It keeps its call."""
         ready = replace(batch, draws=batch.draws | {batch.done: draws})
+        if batch in self:
+            self._waiting[ready] = self._waiting.pop(batch)
+        return ready
+
+    def advance(self, batch: Batch) -> list[Batch]:
+        """`batch` after its next segment. If memory runs out, it comes back in several parts, in order."""
         if len(batch) > self.batch_size:
             self.release(batch)
         else:
             try:
-                paused = self._waiting.pop(batch) if batch in self else PausedCall(self._replay, ready)
-                return [self._run(paused, ready)]
+                paused = self._waiting.pop(batch) if batch in self else PausedCall(self._replay, batch)
+                return [self._run(paused, batch)]
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error) or (len(batch) == 1 and not self._waiting):
                     raise
@@ -196,10 +226,10 @@ class CallPool:
             warn(f"Out of memory with {len(batch)} samples at once; going on with {self.batch_size}.")
         rows = list(range(len(batch)))
         parts = [
-            gather([(ready, rows[first : first + self.batch_size])], self._replay.mode)
+            gather([(batch, rows[first : first + self.batch_size])], self._replay.mode)
             for first in rows[:: self.batch_size]
         ]
-        return [moved for part in parts for moved in self.advance(part, part.draws[batch.done])]
+        return [moved for part in parts for moved in self.advance(part)]
 
     def release(self, batch: Batch) -> None:
         if batch in self._waiting:

@@ -18,15 +18,16 @@ import torch
 from diffusers import DiffusionPipeline
 from torch import Tensor, nn
 
+from ...basics.devices import random_state
 from ...basics.keywords import positional_names
-from ..interception import SuppliedDraws, random_state
-from ..nested import PLAIN, Arguments, cloned, is_scheduler, leaves, map_tensors, outline, tensors
+from ..interception import SuppliedDraws, main_input
+from ..nested import PLAIN, Arguments, cloned, is_scheduler, leaves, map_parts, map_tensors, outline, tensors
+from ..placement import load, make_room
 from ..schedulers.stepping import forecast, lookalike, supplying_noise
 from .coroutine import Coroutine
-from .stock_call import Interrupted, StockCall, make_room
+from .module_state import ModuleState, Place, WeightsWritten
+from .stock_call import Interrupted, StockCall
 
-# Gets the network's name, the function that would run it, and the arguments. It returns what the pipeline gets.
-OnNetwork = Callable[[str, Callable[..., Any], Arguments], Any]
 # Gets the scheduler, its own `step`, and the arguments.
 OnStep = Callable[[Any, Callable[..., Any], Arguments], Any]
 
@@ -60,7 +61,7 @@ class Memo:
                 del self._entries[index]
                 break
         else:
-            entry = _Entry(key, cloned(inputs), function(*args, **kwargs))
+            entry = _Entry(key, cloned(inputs), copy.deepcopy(function(*args, **kwargs)))
         self._entries.append(entry)
         # The pipeline may write to what it gets.
         return copy.deepcopy(entry.output)
@@ -71,11 +72,17 @@ class SteeredCall(ABC):
 
     Attributes:
         segment: How many times the call has entered `scheduler.step`. Subclasses count it.
+        rewired: What callbacks have changed in the networks. Subclasses empty it.
+        is_watching: Whether changes to the networks are being looked for.
     """
 
-    def __init__(self, call: StockCall, arguments: dict[str, Any], memo: Memo) -> None:
+    def __init__(self, call: StockCall, arguments: dict[str, Any], memo: Memo, module_state: ModuleState) -> None:
         self.call = call
+        self.module_state = module_state
         self.segment = 0
+        self.rewired: set[Place] = set()
+        self.is_watching = False
+        self._latest: nn.Module | None = None
         self._memo = memo
         self._arguments = arguments
         # A pipeline that derives numbers from this seed gives another result each time, which the checks notice.
@@ -101,14 +108,31 @@ class SteeredCall(ABC):
 
     def resume_checking_draws(self) -> Any:
         """Go on to the next pause, and refuse a pipeline that uses random numbers which we did not supply."""
-        before = random_state(self._generator, self.call.device)
+        before = random_state(self.call.device, self._generator)
         value = self.coroutine.resume()
-        if random_state(self._generator, self.call.device) != before:
+        if random_state(self.call.device, self._generator) != before:
             raise self.call.refusal(
                 "it draws random numbers by other means than `torch.randn` in the pipeline or its scheduler "
                 "(a network with dropout must be in `eval` mode)"
             )
         return value
+
+    def use(self, network: nn.Module, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
+        """The pipeline calls `function`, which is `network` or a method of it."""
+        self._latest = network
+        return self.network(name, function, arguments)
+
+    def reach_into(self, network: nn.Module) -> None:
+        """The pipeline takes a layer, a weight or the device of `network`, as `clip_skip` does.
+
+        The network that it used last must then be on the device, though that use may have been skipped or remembered.
+        """
+        if network is self._latest:
+            self.coroutine.delegate(partial(load, self.call.pipe, network))
+
+    def run_denoiser(self, function: Callable[..., Any], arguments: Arguments) -> Any:
+        """Its output is copied, because a CUDA graph writes the next one to the same place."""
+        return stacked_rows(map_tensors(Tensor.clone, self.run_network(function, arguments)), arguments)
 
     def run_network(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         return self.coroutine.delegate(partial(self._with_room, function, *arguments[0], **arguments[1]))
@@ -127,11 +151,17 @@ class SteeredCall(ABC):
             return function(*args, **kwargs)
 
     def _with_room(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        make_room(self.call.pipe, function)
-        return function(*args, **kwargs)
+        # What a network does to itself while it runs, such as filling a cache, is not the pipeline's doing.
+        if self.is_watching:
+            self.rewired |= self.module_state.look()
+        make_room(self.call.pipe, self._latest)
+        output = function(*args, **kwargs)
+        if self.is_watching:
+            self.module_state.overlook()
+        return output
 
     def _run(self) -> Any:
-        pipe = private_copy(self.call.pipe, self.call.device, self.network, self.step)
+        pipe = private_copy(self)
         arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
         if "generator" in self.call.parameters:
             arguments["generator"] = self._generator
@@ -142,35 +172,96 @@ class SteeredCall(ABC):
 
     def _own(self, pipe: Any, name: str, value: Any) -> Any:
         """An argument that this call can change without harm."""
-        # Pipelines recognise the callback classes of diffusers, so those go in as they are and always run.
-        if "callback" not in name or not callable(value) or hasattr(value, "tensor_inputs"):
+        if "callback" not in name or not callable(value):
             return map_tensors(Tensor.clone, value)
 
         def callback(*args: Any) -> Any:
-            changed = self.call_back(pipe, value, args)
+            changed = self.call_back(pipe, partial(self._watched, value), args)
             self._check_not_interrupted(pipe)
             return args[-1] if changed is None and isinstance(args[-1], dict) else changed
 
-        return callback
+        if not hasattr(value, "tensor_inputs"):
+            return callback
+        # Pipelines recognise the callback classes of diffusers.
+        own = copy.copy(value)
+        own.__class__ = _forwarding_class(value.__class__)
+        vars(own)[_REPORT] = callback
+        return own
+
+    def _watched(self, callback: Callable[..., Any], *args: Any) -> Any:
+        """Run a user's callback, and note what it changes in the networks."""
+        was_watching, self.is_watching = self.is_watching, True
+        if was_watching:
+            self.module_state.look()
+        else:
+            self.module_state.overlook()
+        try:
+            with self.module_state.guarding_weights():
+                return callback(*args)
+        except WeightsWritten:
+            raise self.call.refusal(
+                "a callback writes to a network's weights, which all paths share. Change a scale instead, as "
+                "`set_adapters` does, or change the weights before the call"
+            ) from None
+        finally:
+            self.rewired |= self.module_state.look()
+            self.is_watching = was_watching
 
     def _check_not_interrupted(self, pipe: Any) -> None:
         if any(getattr(each, "_interrupt", False) for each in (pipe, self.call.owner)):
             raise Interrupted
 
 
-def private_copy(pipe: Any, device: torch.device, on_network: OnNetwork, on_step: OnStep) -> Any:
-    """A copy of `pipe` that reports each use of a network or of `scheduler.step`.
+@functools.cache
+def _forwarding_class(callback_class: Any) -> type:
+    return type(
+        callback_class.__name__, (callback_class,), {"__call__": lambda self, *args: vars(self)[_REPORT](*args)}
+    )
+
+
+class Rows(NamedTuple):
+    """A list with a tensor for each row, as Z-Image's denoiser takes and gives them, held as one tensor."""
+
+    stacked: Tensor
+
+
+def _stacked(rows: list[Tensor]) -> Tensor | None:
+    return torch.stack(rows) if len({row.shape for row in rows}) == 1 else None
+
+
+def stacked_rows(nest: Any, arguments: Arguments, stack: Callable[[list[Tensor]], Tensor | None] = _stacked) -> Any:
+    """`nest` with `Rows` for its lists of rows, if the denoiser that gets `arguments` takes its own rows as a list."""
+    main = main_input(arguments)
+    if not isinstance(main, list):
+        return nest
+
+    def convert(part: Any) -> Any:
+        is_rows = isinstance(part, list) and len(part) == len(main) and all(isinstance(row, Tensor) for row in part)
+        stacked = stack(part) if is_rows else None
+        return part if stacked is None else Rows(stacked)
+
+    return map_parts(convert, nest)
+
+
+def listed_rows(nest: Any) -> Any:
+    """The reverse of `stacked_rows`."""
+    return map_parts(lambda part: list(part.stacked) if isinstance(part, Rows) else part, nest)
+
+
+def private_copy(steered: SteeredCall) -> Any:
+    """A copy of the call's pipeline that reports each use of a network or of `scheduler.step`.
 
     Whatever a call of the copy stores on the pipeline, its schedulers or its helpers stays in the copy.
     """
-    own = _Copier(on_network, on_step).copy("", pipe, 0)
-    object.__setattr__(own, "__class__", _on_device(pipe.__class__, device))
+    pipe = steered.call.pipe
+    own = _Copier(steered).copy("", pipe, 0)
+    object.__setattr__(own, "__class__", _on_device(pipe.__class__, steered.call.device))
     return own
 
 
 class _Copier:
-    def __init__(self, on_network: OnNetwork, on_step: OnStep) -> None:
-        self._on_network, self._on_step = on_network, on_step
+    def __init__(self, steered: SteeredCall) -> None:
+        self._steered = steered
         self._copies: dict[int, Any] = {}
 
     def copy(self, name: str, value: Any, depth: int) -> Any:
@@ -182,9 +273,9 @@ class _Copier:
         if isinstance(value, nn.ModuleList):
             return [self.copy(f"{name}[{index}]", item, depth) for index, item in enumerate(value)]
         if isinstance(value, nn.Module):
-            return StandIn(name, value, self._on_network)
+            return StandIn(name, value, self._steered)
         if is_scheduler(value):
-            return _reporting(value, self._on_step)
+            return _reporting(value, self._steered.step)
         if isinstance(value, Tensor):
             return value.clone()
         if depth > _DEPTH:
@@ -228,22 +319,25 @@ def _on_device(pipeline_class: Any, device: torch.device) -> type:
 
 
 class StandIn:
-    """Passes for a network, also in `isinstance`, but hands its calls to `on_network`."""
+    """Passes for a network, also in `isinstance`, but hands its calls to `steered`."""
 
-    def __init__(self, name: str, network: nn.Module, on_network: OnNetwork) -> None:
-        vars(self)["_stands_for"] = name, network, on_network
+    def __init__(self, name: str, network: nn.Module, steered: SteeredCall) -> None:
+        vars(self)["_stands_for"] = name, network, steered
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return self._stands_for[1].__class__
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        name, network, on_network = self._stands_for
-        return on_network(name, network, (args, kwargs))
+        name, network, steered = self._stands_for
+        return steered.use(network, name, network, (args, kwargs))
 
     def __getattr__(self, attribute: str) -> Any:
-        name, network, on_network = vars(self)["_stands_for"]
+        name, network, steered = vars(self)["_stands_for"]
         value = getattr(network, attribute)
+        if isinstance(value, nn.Module | Tensor | torch.device):
+            steered.reach_into(network)
+            return getattr(network, attribute)
         if attribute in _RETURN_SELF:
 
             def keeping_stand_in(*args: Any, **kwargs: Any) -> "StandIn":
@@ -254,7 +348,7 @@ class StandIn:
         if attribute != "forward" and attribute not in _METHODS:
             return value
         label = name if attribute == "forward" else f"{name}.{attribute}"
-        return functools.wraps(value)(lambda *args, **kwargs: on_network(label, value, (args, kwargs)))
+        return functools.wraps(value)(lambda *args, **kwargs: steered.use(network, label, value, (args, kwargs)))
 
     def __setattr__(self, attribute: str, value: Any) -> None:
         setattr(self._stands_for[1], attribute, value)

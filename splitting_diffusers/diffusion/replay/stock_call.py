@@ -6,7 +6,7 @@ timestep, or that a call uses between two steps. A ControlNet is one.
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -20,7 +20,6 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ...basics.keywords import method_parameters
-from ..interception import takes_timestep
 
 
 class CannotSplit(ValueError):
@@ -185,20 +184,6 @@ def with_step_cache(pipe: Any) -> str | None:
         if getattr(network, "is_cache_enabled", False) or any(getattr(hook, "_is_stateful", False) for hook in hooks):
             return name
     return None
-
-
-def make_room(pipe: Any, function: Callable[..., Any]) -> None:
-    """Move to the CPU what a stock call would not have on the device while it runs `function`.
-
-    `enable_model_cpu_offload` expects each network to be used once, in a fixed order, which a replay does not keep to.
-    """
-    network = getattr(function, "__self__", function)
-    for hook in getattr(pipe, "_all_hooks", ()):
-        weight = next(hook.model.parameters(), None)
-        # Denoisers take turns within a step, and their own hooks know which of them may stay.
-        may_stay = hook.model is network or (takes_timestep(network) and takes_timestep(hook.model))
-        if weight is not None and not weight.is_cpu and not may_stay:
-            hook.offload()
 
 
 def fields_of(output: Any) -> dict[str, Any]:

@@ -1,36 +1,30 @@
 """What a call does for one sample, learnt from a dry run: one whose denoisers give made-up outputs.
 
 The `Trace` lists the draws and the denoiser calls of each segment, with *templates* of what they return, from which a
-fast-forward makes its stand-in values. `ModuleState` notices and undoes what the call does to the shared networks.
+fast-forward makes its stand-in values.
 """
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import chain
-from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...basics.devices import to_device
 from ..interception import rows_in, takes_timestep
 from ..nested import PLAIN, Arguments, cloned, leaves, map_tensors, outline, tensors
 from ..schedulers.stepping import supplying_noise
-from .steering import Memo, SteeredCall, sample_in, unhooked
+from .module_state import ModuleState, Place
+from .steering import Memo, SteeredCall, listed_rows, sample_in, unhooked
 from .stock_call import StockCall, as_tensor, fields_of, networks
 
 # Made-up numbers repeat after this many, a prime, so that a large tensor of them is cheap.
 _PERIOD = 1021
-_ABSENT = object()
-_PRIVATE_TABLES = ("_modules", "_forward_hooks", "_forward_pre_hooks")
-
-# The number of a table, and a key in it.
-Place = tuple[int, Any]
 
 
 class DenoiserCall(NamedTuple):
@@ -50,6 +44,7 @@ class Segment:
         result: A template of what that `step` returned.
         is_random: Whether the draws change anything.
         ends_step: False in the middle of a second-order solver's step.
+        rewired: What its callbacks change in the networks.
     """
 
     draws: list[tuple[int, ...]] = field(default_factory=list)
@@ -57,6 +52,7 @@ class Segment:
     result: Any = None
     is_random: bool = False
     ends_step: bool = True
+    rewired: set[Place] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -64,8 +60,8 @@ class Trace:
     """What a call does for one sample.
 
     Attributes:
-        fields: The call's output.
-        values: Its samples.
+        fields: The call's output, on the CPU.
+        values: Its samples, likewise.
         scheduler: As it was on entering the first step.
         first_inputs: The tensors that the denoisers got before that.
         differentiates: Whether the pipeline takes a gradient through a denoiser.
@@ -77,7 +73,7 @@ class Trace:
     values: Tensor
     scheduler: Any
     first_inputs: list[Tensor]
-    module_state: "ModuleState"
+    module_state: ModuleState
     differentiates: bool
     callbacks_act: bool
 
@@ -102,27 +98,20 @@ class TraceCache:
 
 def trace(call: StockCall, arguments: dict[str, Any], known: TraceCache, memo: Memo) -> Trace:
     """Dry-run `call` with `arguments`. A denoiser runs only once for each shape of input that is not `known`."""
-    module_state = ModuleState(network for _, network in networks(call.pipe))
     while True:
+        module_state = ModuleState(network for _, network in networks(call.pipe))
         tracer = _Tracer(call, arguments, known, memo, module_state)
-        try:
+        with module_state.restored_on_failure(), closing(tracer.coroutine):
             output = tracer.resume_checking_draws()
-        except BaseException:
-            module_state.restore_everything()
-            raise
-        finally:
-            tracer.coroutine.close()
+        module_state.look()
+        module_state.restore_all()
         if not tracer.was_cut_short:
             break
-        module_state.restore_everything()
-        module_state = ModuleState(network for _, network in networks(call.pipe))
-    module_state.look()
-    module_state.restore()
     if not tracer.segment:
         raise call.refusal("its call never uses the `step` of a scheduler that it holds")
     if not any(segment.calls for segment in tracer.segments):
         raise call.refusal("none of the networks that it holds is called as a denoiser")
-    fields = fields_of(output)
+    fields = map_tensors(Tensor.cpu, fields_of(output))
     values = as_tensor(next(iter(fields.values()), None))
     if values is None or not values.ndim:
         raise call.refusal("its output is not an array of numbers")
@@ -142,10 +131,11 @@ class _Tracer(SteeredCall):
     """Records the dry run. It is cut short when a network turns out to be a denoiser, and must then start again."""
 
     def __init__(
-        self, call: StockCall, arguments: dict[str, Any], known: TraceCache, memo: Memo, module_state: "ModuleState"
+        self, call: StockCall, arguments: dict[str, Any], known: TraceCache, memo: Memo, module_state: ModuleState
     ) -> None:
-        super().__init__(call, arguments, memo)
-        self._known, self._module_state = known, module_state
+        super().__init__(call, arguments, memo, module_state)
+        self.is_watching = True
+        self._known = known
         self._suspects: set[str] = set()
         self._helper_rows: Counter[str] = Counter()
         self.segments = [Segment()]
@@ -173,13 +163,15 @@ class _Tracer(SteeredCall):
             self.first_inputs += cloned(inputs)
         calls = self.segments[-1].calls
         calls.append(DenoiserCall(name, rows_in(arguments), self._template(name, function, arguments)))
-        return differentiable(made_up_like(calls[-1].template, self.segment, len(calls), 1), inputs)
+        return listed_rows(differentiable(made_up_like(calls[-1].template, self.segment, len(calls), 1), inputs))
 
     def call_back(self, pipe: Any, callback: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         offered = args[-1] if isinstance(args[-1], dict) else {}
         lasting = cloned({name: value for name, value in offered.items() if name != "latents"})
         attributes = dict(vars(pipe))
+        self.rewired = self.segments[-1].rewired
         changed = callback(*args)
+        self.rewired = set()
         after = {
             name: value
             for name, value in {**offered, **(changed if isinstance(changed, dict) else {})}.items()
@@ -189,18 +181,16 @@ class _Tracer(SteeredCall):
         self.callbacks_act |= not same or any(attributes.get(name) is not value for name, value in vars(pipe).items())
         return changed
 
-    def run_network(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        with self._module_state.excused():
-            return super().run_network(function, arguments)
-
     def step(self, scheduler: Any, function: Callable[..., Any], arguments: Arguments) -> Any:
         if self._suspects:
             self._known.untimed_denoisers |= self._suspects
             self._known.rows += sum(self._helper_rows[name] for name in self._suspects)
             self.was_cut_short = True
             self.coroutine.pause(None)
-        if self.segment < 64 or not self.segment % 16:
-            self._module_state.look()
+        if not self.segment:
+            self.module_state.end_set_up()
+        elif self.segment < 64 or not self.segment % 16:
+            self.module_state.look()
         before = cloned((unhooked(scheduler), arguments))
         sample = sample_in(scheduler, arguments)
         if not self.segment:
@@ -223,7 +213,7 @@ class _Tracer(SteeredCall):
         key = name, id(network), type(network), flags, precision(self.call.device)
         if key not in self._known.templates:
             self._known.rows += rows_in(arguments)
-            output = self.run_network(function, arguments)
+            output = self.run_denoiser(function, arguments)
             if odd := [leaf for leaf in leaves(output) if not isinstance(leaf, (Tensor, *PLAIN))]:
                 raise self.call.refusal(f"its {name} returns a {type(odd[0]).__name__}, which cannot be copied by row")
             self._known.templates[key] = template_of(output)
@@ -234,75 +224,6 @@ def precision(device: torch.device) -> torch.dtype | None:
     """The dtype of the autocast that is in force."""
     active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.get_autocast_dtype(device.type) if active else None
-
-
-class ModuleState:
-    """The attributes, parts and hooks of every layer, as they are when this is made.
-
-    All calls share the networks. Perturbed-attention guidance, for one, swaps attention processors at a call's start
-    and swaps them back at its end.
-
-    Attributes:
-        unsteady: The places that a call has been seen to change.
-    """
-
-    def __init__(self, networks: Iterable[nn.Module]) -> None:
-        layers = [vars(layer) for network in networks for layer in network.modules()]
-        self._tables: list[dict[Any, Any]] = layers + [
-            table
-            for attributes in layers
-            for name, table in attributes.items()
-            if isinstance(table, dict) and (name in _PRIVATE_TABLES or not name.startswith("_"))
-        ]
-        self._original = list(map(dict.copy, self._tables))
-        self._seen: list[dict[Any, Any]] | None = None
-        self._values: list[Any] = []
-        self.unsteady: set[Place] = set()
-
-    def look(self) -> None:
-        """Add to `unsteady` whatever has changed since the last look."""
-        values = list(chain.from_iterable(map(dict.values, self._tables)))
-        if self._seen is not None:
-            if len(values) == len(self._values) and all(map(is_, values, self._values)):
-                return
-            self.unsteady |= self._changes(self._seen)
-        self._seen, self._values = list(map(dict.copy, self._tables)), values
-
-    @contextmanager
-    def excused(self) -> Iterator[None]:
-        """What a network does to itself while it runs, such as filling a cache, is not the pipeline's doing."""
-        if self._seen is not None:
-            self.look()
-        yield
-        if self._seen is not None:
-            unsteady = set(self.unsteady)
-            self.look()
-            self.unsteady = unsteady
-
-    def restore(self) -> None:
-        """Undo a call that was stopped half way."""
-        for number, key in self.unsteady:
-            if key in self._original[number]:
-                self._tables[number][key] = self._original[number][key]
-            else:
-                self._tables[number].pop(key, None)
-
-    def restore_everything(self) -> None:
-        """Undo a call that failed before it had shown what it changes."""
-        self.unsteady = self._changes(self._original)
-        self.restore()
-
-    def _changes(self, earlier: list[dict[Any, Any]]) -> set[Place]:
-        return {
-            (number, key)
-            for number, (old, new) in enumerate(zip(earlier, self._tables, strict=True))
-            for key in old.keys() | new.keys()
-            if not _same(old.get(key, _ABSENT), new.get(key, _ABSENT))
-        }
-
-
-def _same(old: Any, new: Any) -> bool:
-    return old is new or (isinstance(old, PLAIN) and type(old) is type(new) and old == new)
 
 
 def template_of(nest: Any) -> Any:

@@ -171,8 +171,10 @@ def levels_from_solver(scheduler: Any, timestep: Any) -> tuple[NoiseLevel, Noise
 
 
 def levels_from_flow(scheduler: Any, timestep: Any) -> tuple[NoiseLevel, NoiseLevel]:
-    """α = 1 − σ."""
+    """α = 1 − σ. A table that goes beyond 1, as Cosmos's does, is one for samples x₀ + σ·ε."""
     before, after = _sigmas_around(scheduler, timestep)
+    if float(scheduler.sigmas[0]) > 1.001:
+        return NoiseLevel(1.0, before), NoiseLevel(1.0, after)
     if scheduler.config.get("invert_sigmas"):
         before, after = 1 - before, 1 - after
     return NoiseLevel(1 - before, before), NoiseLevel(1 - after, after)

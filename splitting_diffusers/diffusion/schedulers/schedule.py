@@ -83,9 +83,9 @@ class Schedule(Stepper):
         self.has_foreign_noise = found.has_foreign_noise
         self.model_timesteps = _moved(self.timesteps, device)
 
-    def warn_if_deterministic(self) -> None:
+    def warn_if_deterministic(self, is_guided: bool = False) -> None:
         if not any(self.random_steps):
-            warn_of_no_noise(self.scheduler)
+            warn_of_no_noise(self.scheduler, is_guided)
 
     def _check_range(self, stepper: Stepper) -> None:
         config = getattr(stepper.scheduler, "config", {})

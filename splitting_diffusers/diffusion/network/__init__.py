@@ -1,1 +1,0 @@
-"""The inputs of a user's own network."""
