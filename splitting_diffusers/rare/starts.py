@@ -129,6 +129,10 @@ def choose_depth(checked: CheckedProcess, depths: np.ndarray, scores: Sequence[n
     `scores` has an array (paths, depths + 1) for each condition: the previews' scores, and the final one. If the
     sampler is random, paths 2i and 2i + 1 are twins that part at the first split. Their correlation is the share of the
     variance that the start decides. The squared correlation of a preview up to there is a lower bound for it.
+
+    At the best sizes, the relative error of a run is in proportion to Σ S·√c, over its stages' demands S and costs c.
+    The moves' cost grows with the depth. If the preview there leaves the share e of a normal score unseen, the rest of
+    the path has a demand in proportion to exp(z²·e / 2(1 + e)), for a tail at z. The depth minimises the sum.
     """
     z = np.concatenate([special.ndtri((stats.rankdata(each, axis=0) - 0.5) / len(each)) for each in scores])
     finals = z[:, -1]
@@ -141,8 +145,11 @@ def choose_depth(checked: CheckedProcess, depths: np.ndarray, scores: Sequence[n
         share = max(shown, _lowered(_correlation(finals[::2], finals[1::2]), twins))
         if share < tuning.start_share:
             return 0
-    enough = depths[correlations >= np.sqrt(tuning.screening * share)]
-    return int(enough[0]) if len(enough) else checked.num_steps
+    depths = np.append(depths, checked.num_steps)
+    unseen = np.append(share - correlations.clip(min=0) ** 2, 0).clip(min=0)
+    moving = tuning.move_demand * np.sqrt(1 - checked.remaining[depths] / checked.path_cost)
+    finishing = tuning.finish_demand * np.exp(tuning.usual_normal_score**2 * unseen / (1 + unseen) / 2)
+    return int(depths[np.argmin(moving + finishing)])
 
 
 def count_moves(checked: CheckedProcess, depth: int, budget: int, checks: int, tuning: Tuning) -> int:

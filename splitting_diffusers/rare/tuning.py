@@ -24,7 +24,8 @@ class Tuning:
         rarest: The probability beyond which nothing is followed.
         particles_per_knot, most_knots: The size of the spline that is fitted at each resampling time.
         start_share: Starts are moved if they decide more than this share of the score's variance.
-        screening: A move runs the sampler until its preview explains this share of what the start decides.
+        move_demand, finish_demand, usual_normal_score: For choosing how far a move runs: the demands of all the moves,
+            and of the rest of a path after a perfect preview, for a tail at that normal score.
         moves_per_root, most_moves: The moves grow with the root of the number that a group can afford in all.
         checks_after_moves: The most resampling times among the random steps that follow.
         gauge_dimension: The most coordinates for which the gauge is tried, and the most if the score has ties.
@@ -55,7 +56,9 @@ class Tuning:
     particles_per_knot: int = 15
     most_knots: int = 8
     start_share: float = 0.2
-    screening: float = 0.9
+    move_demand: float = 32.0
+    finish_demand: float = 2.0
+    usual_normal_score: float = 4.0
     moves_per_root: float = 0.45
     most_moves: int = 20
     checks_after_moves: int = 12
