@@ -120,6 +120,30 @@ def failure_modes(rng: np.random.Generator) -> Event:
     return _brownian_event(f"modes of slopes {slopes.round(1)}", modes, score, law, probability, rng)
 
 
+def corner(rng: np.random.Generator) -> Event:
+    """All of a few coordinates are large at once."""
+    dimension = int(rng.integers(2, 7))
+    law = Law.from_cdf(lambda x: 1 - stats.norm.sf(x) ** dimension, -NORMAL_RANGE, NORMAL_RANGE)
+    return _brownian_event("the smallest coordinate", dimension, lambda x: x.amin(1), law, _rare(rng), rng)
+
+
+def small_ball(rng: np.random.Generator) -> Event:
+    """The path ends near its start, so the event lies in the middle of the bulk and is decided late."""
+    dimension = int(rng.integers(8, 21))
+    law = Law.from_cdf(lambda x: stats.chi(dimension).sf(-x), -stats.chi.isf(1e-14, dimension), 0)
+    return _brownian_event("minus the length", dimension, lambda x: -x.norm(dim=1), law, _rare(rng), rng)
+
+
+def count(rng: np.random.Generator) -> Event:
+    """How many of a portfolio's loans default: a whole number, with many ties."""
+    dimension = int(rng.integers(20, 101))
+    limit = rng.uniform(1, 2)
+    counts = np.arange(dimension + 1.0)
+    law = Law(counts, stats.binom.pmf(counts, dimension, stats.norm.sf(limit)))
+    title = f"the number of coordinates above {limit:.2f}"
+    return _brownian_event(title, dimension, lambda x: (x > limit).sum(1).double(), law, _rare(rng), rng)
+
+
 def barrier(rng: np.random.Generator) -> Event:
     """From the left well to beyond the barrier, or to the right well's floor."""
     model = nonlinear.double_well(rng.uniform(0.22, 0.3), 0.0, rng.uniform(4, 6), choose(rng, [32, 40, 48]), rng)
@@ -146,6 +170,9 @@ EVENTS: dict[str, Callable[[np.random.Generator], Event]] = {
     "two-sided": two_sided,
     "flat": flat,
     "failure-modes": failure_modes,
+    "corner": corner,
+    "small-ball": small_ball,
+    "count": count,
     "barrier": barrier,
     "well-0.28": partial(fixed_barrier, noise=0.28),
     "well-0.2": partial(fixed_barrier, noise=0.2),
