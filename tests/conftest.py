@@ -5,7 +5,7 @@ import tempfile
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .hub_server import HubServer
+from .hub_server import HubServer, forget_sessions
 
 # huggingface_hub reads these when it is imported. With them, no test can reach the real Hub or the user's cache.
 HUB = HubServer()
@@ -39,6 +39,7 @@ def hub(tmp_path, monkeypatch):
 
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub-cache"))
     monkeypatch.setattr("huggingface_hub.utils._http.time.sleep", lambda seconds: None)
+    forget_sessions()
     with HUB.serving():
         yield HUB
 

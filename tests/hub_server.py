@@ -128,3 +128,10 @@ class Handler(BaseHTTPRequestHandler):
                 del files[value["path"]]
         repo.commit(files)
         return self.reply({"commitOid": repo.head, "commitUrl": f"{hub.url}/{name}/commit/{repo.head}"})
+
+
+def forget_sessions():
+    """A client before 1.0 keeps its session, and with it whether it was offline when that began."""
+    from huggingface_hub.utils import _http
+
+    getattr(_http, "reset_sessions", lambda: None)()

@@ -18,6 +18,8 @@ from . import storage
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "force_download", "local_files_only")
 _MODEL_INDEX = "model_index.json"
+# This client tries every request again and again. A single one of our own then finds out first if the Hub is up.
+_RETRIES_ALWAYS = hf.__version__.startswith("0.")
 CARD_TAG = "splitting-diffusers-allocation"
 
 
@@ -48,6 +50,14 @@ def beside_model(name_or_path: str | os.PathLike[str], keywords: Mapping[str, An
         cause = "Offline" if is_offline(options) else f"The Hub did not answer ({type(error).__name__})"
         warn(f"{cause}, and the cache does not tell whether {name} has an allocation. Going on without one.")
         return None
+
+
+def for_model_index(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """`options` with which reading a cached model's index does not wait for a Hub that is down."""
+    if not _RETRIES_ALWAYS or os.path.exists(name) or not _model_is_cached(name, options):
+        return options
+    is_down = is_offline(options) or _ask_hub(name, _MODEL_INDEX, files.MAX_JSON_BYTES, options) is not None
+    return options | {"local_files_only": True} if is_down else options
 
 
 def _locate(name_or_path: str | os.PathLike[str], options: dict[str, Any], retry: bool) -> Path | None:
@@ -117,8 +127,7 @@ def _ask_hub(repo_id: str, filename: str, max_bytes: int, options: dict[str, Any
     """Ask for the file's size, once, and refuse one that is too large. Returns the Hub's failure, if it failed."""
     url = hf.hf_hub_url(repo_id, filename, revision=options.get("revision"))
     try:
-        if hf.__version__.startswith("0."):
-            # There `get_hf_file_metadata` tries again and again, so a single request first finds out if the Hub is up.
+        if _RETRIES_ALWAYS:
             answer = get_session().head(url, headers=build_hf_headers(token=options.get("token")), timeout=10)
             if answer.status_code >= 500 or answer.status_code == 429:
                 answer.raise_for_status()

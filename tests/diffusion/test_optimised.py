@@ -17,9 +17,11 @@ from splitting_diffusers.basics.fingerprints import held_tensors, module_fingerp
 from .. import families, tiny
 from ..chains import seed
 from ..families import FAMILIES
+from ..lineages import assert_leaves_are_stock_samples, forked_leaves
 from .test_own_pipelines import TREES, Loop, MixingNetwork, Network, made
 
 pytestmark = pytest.mark.filterwarnings("ignore:Under guidance")
+GROUPS = pytest.mark.skipif(torch.__version__ < "2.7", reason="With this torch, group offloading needs an accelerator.")
 CPU = torch.device("cpu")
 STRICT = {"backend": "eager", "fullgraph": True, "dynamic": False}
 TREE = {"batch_size": 4, "allocation": Allocation.uniform(2, 1), "num_groups": 1, "max_batch_size": 2}
@@ -46,7 +48,9 @@ def on_disk(pipe, folder):
     pipe.vae.enable_slicing()
 
 
-@pytest.mark.parametrize("advice", [quantised, with_lora_in_eight_bits, on_disk])
+@pytest.mark.parametrize(
+    "advice", [quantised, pytest.param(with_lora_in_eight_bits, marks=GROUPS), pytest.param(on_disk, marks=GROUPS)]
+)
 def test_it_splits_resumes_and_is_left_as_it_was(advice, tmp_path):
     pipe, call = flux(), FAMILIES["flux"]()[1] | {"num_inference_steps": 3, "output_type": "pt"}
     with torch.random.fork_rng():
@@ -69,6 +73,7 @@ def test_a_fingerprint_reads_quantised_weights(config):
     assert module_fingerprint(layer) != before
 
 
+@GROUPS
 def test_weights_on_disk_have_the_fingerprint_that_they_had_in_memory(tmp_path):
     pipe = flux()
     before = module_fingerprint(pipe.transformer)
@@ -130,6 +135,20 @@ def test_a_call_that_takes_one_sample_at_a_time_says_why(stock, reason):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         pipe(max_batch_size=1, **call)
+
+
+class SingleDecoder(diffusers.ModelMixin):
+    def decode(self, latents):
+        (latent,) = latents
+        return (latent.tanh()[None],)
+
+
+def test_a_decoder_that_fails_on_a_batch_gets_single_rows():
+    stock = made(type("Own", (Loop,), {"end": lambda self, x, memory: self.vae.decode(x)[0]}))
+    stock.vae = SingleDecoder()
+    process, leaves, histories = forked_leaves(SplittingPipeline.from_pipe(stock), {})
+    assert_leaves_are_stock_samples(stock, [{}], leaves, histories)
+    assert process.batch_size > 1
 
 
 def test_image_to_image_does_not_warn_of_prompts_that_nobody_gave():

@@ -16,6 +16,7 @@ from ..schedulers import STEPS, GaussianDenoiser
 from ..tiny import batch_sizes, quiet, tiny_pipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*adds no noise")
+IS_OLDEST = diffusers.__version__.startswith("0.36.")
 TREE = Allocation.uniform(1.5, 3)
 
 
@@ -34,6 +35,8 @@ def same_law(first, second):
 
 @pytest.mark.parametrize("name", schedulers.SUPPORTED)
 def test_every_supported_scheduler(name):
+    if IS_OLDEST and name == "FlowMatchEulerDiscreteScheduler":
+        pytest.skip("There its `stochastic_sampling` ignores the generator.")
     pipe, options = pipeline(name)
     config, rows = copy.deepcopy(dict(pipe.scheduler.config)), batch_sizes(pipe.unet)
     call = {"num_inference_steps": STEPS, "output_type": "latent", **options}
@@ -94,6 +97,7 @@ def test_the_rest_are_refused_by_name(name, pipe):
         pipe(num_inference_steps=4)
 
 
+@pytest.mark.skipif(IS_OLDEST, reason="The docs list the schedulers of the pinned version.")
 def test_the_docs_list_every_scheduler():
     assert schedulers.support_table() in schedulers.DOCS.read_text()
 

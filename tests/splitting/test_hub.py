@@ -11,6 +11,7 @@ from huggingface_hub.errors import HfHubHTTPError
 from splitting_diffusers import Allocation, SplittingPipeline
 
 from ..chains import seed
+from ..hub_server import forget_sessions
 
 TOKEN = "hf_test"
 FIRST = Allocation.from_variance([[1.0, 9.0]], split_steps=[5], num_steps=10)
@@ -126,6 +127,7 @@ def test_a_cached_model_loads_at_once_whatever_the_hub_does(hub, pipe, monkeypat
         next(folder.glob("allocation/variance-*")).unlink()
     hub.failures["/"] = trouble
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", trouble == "offline")
+    forget_sessions()
     waits = []
     monkeypatch.setattr("huggingface_hub.utils._http.time.sleep", waits.append)
     DDPMPipeline.from_pretrained("me/model")

@@ -82,7 +82,7 @@ class PipelineWithAllocation(UNetPipeline):
         with warnings.catch_warnings():
             # `load_config` passes the Hub's client an argument that it has dropped.
             warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")
-            index = cls.load_config(name, **options)
+            index = cls.load_config(name, **hub.for_model_index(name, options))
         if pipeline_class is not None or kwargs.get("custom_pipeline") or _has_own_call(index.get("_class_name")):
             pipe = cls.from_pipe((pipeline_class or DiffusionPipeline).from_pretrained(name, **kwargs))
         else:

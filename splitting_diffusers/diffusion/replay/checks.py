@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -75,7 +75,7 @@ class CheckCache(TraceCache):
         varying: The arguments that hold an entry for each condition.
         array_types: The `output_type` to replay with when arrays are asked for.
         modes: The quickest mode for one sample that passed the dry run.
-        batched_modes: The same for a batch, or why there is none.
+        batched_modes: The best mode for a batch that passed both checks, or why there is none.
         mismatches: What went wrong in a mode with the real denoisers, if anything.
     """
 
@@ -141,12 +141,12 @@ def choose_mode(replay: Replay, checks: CheckCache, may_batch: bool) -> ReplayMo
     alone, obstacle = checks.modes[kind], None
     if may_batch:
         try:
-            if kind not in checks.batched_modes:
-                checks.batched_modes[kind] = _for_a_batch(dry, alone)
-            batched = checks.batched_modes[kind]
-            obstacle = batched if isinstance(batched, str) else real_mismatch(batched)
-            if obstacle is None and isinstance(batched, ReplayMode):
-                return batched
+            if (kind, outputs) not in checks.batched_modes:
+                checks.batched_modes[kind, outputs] = _for_a_batch(dry, alone, real_mismatch)
+            found = checks.batched_modes[kind, outputs]
+            if isinstance(found, ReplayMode):
+                return found
+            obstacle = found
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -181,9 +181,23 @@ def _for_one_particle(dry: "Comparison") -> ReplayMode:
     raise dry.replay.call.refusal(f"a call cannot be resumed half way: {mismatch}")
 
 
-def _for_a_batch(dry: "Comparison", alone: ReplayMode) -> ReplayMode | str:
-    """The best way to batch, or what stands against the first. One that makes the pipeline warn comes last."""
-    mismatches, noisy = [], []
+def _for_a_batch(
+    dry: "Comparison", alone: ReplayMode, real_mismatch: Callable[[ReplayMode], str | None]
+) -> ReplayMode | str:
+    """The best way to batch, or what stands against it. Each `Batching` gets one try with the real denoisers."""
+    dry_mismatches: list[str] = []
+    real_mismatches: dict[object, str] = {}
+    for mode in _passing_dry(dry, alone, dry_mismatches):
+        if (mode.batching, mode.mixes) not in real_mismatches:
+            if (mismatch := real_mismatch(mode)) is None:
+                return mode
+            real_mismatches[mode.batching, mode.mixes] = mismatch
+    return [*real_mismatches.values(), *dry_mismatches][0]
+
+
+def _passing_dry(dry: "Comparison", alone: ReplayMode, mismatches: list[str]) -> Iterator[ReplayMode]:
+    """The ways to batch that pass the dry run. Those that make the pipeline warn come last."""
+    noisy = []
     with _recording_warnings() as usual:
         dry.mismatch(alone, _pair(dry.replay.call, alone)[:1], {0: [(0,)]})
     for mode in _batched(dry.replay.call, alone):
@@ -192,10 +206,10 @@ def _for_a_batch(dry: "Comparison", alone: ReplayMode) -> ReplayMode | str:
         if mismatch is not None:
             mismatches.append(mismatch)
         elif seen <= usual:
-            return mode
+            yield mode
         else:
             noisy.append(mode)
-    return noisy[0] if noisy else mismatches[0]
+    yield from noisy
 
 
 @contextmanager
@@ -211,9 +225,10 @@ def _recording_warnings() -> Iterator[set[str]]:
 def _batched(call: StockCall, alone: ReplayMode) -> Iterator[ReplayMode]:
     """The ways to batch, the best first."""
     mixing = [(Batching.REPEAT, True)] if call.num_conditions > 1 else []
-    for batching, mixes in mixing + [(batching, False) for batching in call.batchings]:
-        for layout, denoiser_layout in _LAYOUTS:
-            yield replace(alone, batching=batching, layout=layout, denoiser_layout=denoiser_layout, mixes=mixes)
+    ways = mixing + [(batching, False) for batching in call.batchings]
+    has_decoder = any(hasattr(network, "decode") for _, network in networks(call.pipe))
+    for singly, (batching, mixes), layouts in product((False, True) if has_decoder else (False,), ways, _LAYOUTS):
+        yield ReplayMode(alone.resumption, alone.overlaps, batching, *layouts, mixes, singly)
 
 
 def _dry_mismatch(dry: "Comparison", mode: ReplayMode, forks: int) -> str | None:

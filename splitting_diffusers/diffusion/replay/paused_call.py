@@ -57,6 +57,7 @@ class ReplayMode:
         layout: That of the draws, and of what the scheduler gets.
         denoiser_layout: That of what a denoiser gets and returns.
         mixes: Whether the particles of a call may have different conditions.
+        decodes_singly: Whether a decoder gets one row at a time, because it fails on a batch.
     """
 
     resumption: Resumption
@@ -65,6 +66,7 @@ class ReplayMode:
     layout: Layout = Layout.TILED
     denoiser_layout: Layout = Layout.TILED
     mixes: bool = False
+    decodes_singly: bool = False
 
 
 @dataclass(frozen=True)
@@ -219,6 +221,8 @@ class PausedCall(SteeredCall):
         return joined.clone()
 
     def network(self, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
+        if name.endswith(".decode") and self.replay.mode.decodes_singly:
+            return self.run_network(partial(_row_by_row, function), arguments)
         if name not in self.replay.denoisers:
             return self.run_helper(name, function, arguments)
         return listed_rows(self._denoiser_output(name, function, arguments))
@@ -299,6 +303,16 @@ class PausedCall(SteeredCall):
             f"it {how} for some samples than for others (here, after {self.segment} steps). Its loop must not depend "
             "on the values, and all conditions must have one size"
         )
+
+
+def _row_by_row(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    count = rows_in((args, kwargs))
+
+    def call(row: int) -> Any:
+        own_args, own_kwargs = map_tensors(lambda t: t[row : row + 1] if t.shape[:1] == (count,) else t, (args, kwargs))
+        return function(*own_args, **own_kwargs)
+
+    return map_tensors(lambda *rows: torch.cat(rows), *map(call, range(count)))
 
 
 def _taken_over(own: Tensor, stored: Tensor) -> Tensor:
