@@ -83,8 +83,7 @@ class Digits:
 
         def run(number: int) -> Tensor:
             call = {"num_inference_steps": self.steps, "generator": seeded("accuracy", self.title, statistic, number)}
-            answer = self.pipe.estimate(self.function(statistic), budget=self.budget, **call)
-            print(answer.explanation)
+            answer = self.pipe.estimate(self.function(statistic), budget=self.budget, progress=False, **call)
             return torch.stack([answer.value, answer.interval()[1] - answer.value])
 
         name = f"accuracy-{self.scheduler}-{statistic}"
@@ -150,9 +149,7 @@ class Digits:
 
 DIGITS = {
     "ddpm": Digits(
-        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 8, (125, 62, 40, 25, 16), 1_200_000, 800_000
+        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 4, (125, 62, 40, 25, 16), 600_000, 400_000
     ),
-    "ddim": Digits(
-        "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 20, (50, 25, 20, 10, 8, 5), 500_000, 150_000
-    ),
+    "ddim": Digits("DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 8, (50, 25, 20, 10, 8, 5), 300_000, 80_000),
 }

@@ -22,8 +22,8 @@ from splitting_diffusers import Denoising, WeightedSamples, sample
 from splitting_diffusers.metrics import crps
 
 from .models import CACHE
-from .report import ROOT, replace_section, table
 from .results import Block, Interval, Store, mean, seeded
+from .tables import ROOT, replace_section, table
 
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "independent": ("Independent", {"split": False}),

@@ -5,15 +5,16 @@ published.csv holds the figures that Gupta and Juneja report for the same cells.
 
 import csv
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from .cases import CASES
 from .figures import metric_of
 from .results import Interval, Store, mean, ratio
+from .small import DIGITS, stored_worth
+from .tables import ROOT, plain, replace_section, table, with_range
+from .tails import worth_of
 
-ROOT = Path(__file__).parents[1]
 METHODS = {
     "independent": "Independent paths",
     "default": "**Defaults**",
@@ -25,24 +26,6 @@ METHODS = {
     "sobol-rotated": "Sobol noise, rotated",
     **{f"steps-{steps}": f"Independent paths of {steps} steps" for steps in (25, 50, 100)},
 }
-
-
-def replace_section(path: Path, name: str, text: str) -> None:
-    pattern = rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
-    content, count = re.subn(pattern, lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text(), flags=re.DOTALL)
-    if not count:
-        raise ValueError(f"{path} has no section {name!r}.")
-    path.write_text(content)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
-
-
-def plain(interval: Interval, scale: float = 1.0, unit: str = "") -> str:
-    value, half = scale * interval.value, scale * interval.half
-    digits = max(0, 2 - math.floor(math.log10(value)))
-    return f"{value:.{digits}f}{'' if math.isnan(half) else f' ± {half:.{digits}f}'}{unit}"
 
 
 def compute_factor(store: Store, cell: str, metric: str) -> str:
@@ -80,10 +63,6 @@ def _cell_order(cell: str) -> tuple[int, str]:
 
 def headline() -> str:
     """Each row has one rival: the best of those that its page measures."""
-    from .accuracy import with_range
-    from .small import DIGITS, stored_worth
-    from .tails import worth_of
-
     small = Store("small-models")
     ours, *others = (stored_worth(small, f"{DIGITS}/16/{name}", "cdf") for name in ("default", "antithetic", "steps"))
     rival = max(others)

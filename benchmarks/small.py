@@ -34,8 +34,8 @@ from .cases import CASES
 from .edm import EDM
 from .families import family
 from .models import cached
-from .report import ROOT, replace_section, table
 from .results import RESULTS, Block, Interval, Store, seeded, squared_length
+from .tables import ROOT, replace_section, table
 
 SIZES = (8, 16, 64, 1000)
 STATISTICS = {"mean": "Mean", "spread": "Spread", "cdf": "CDF"}

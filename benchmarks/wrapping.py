@@ -18,8 +18,8 @@ import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline
 
-from .report import ROOT, plain, replace_section, table
 from .results import RESULTS, Block, Store, mean
+from .tables import ROOT, plain, replace_section, table
 
 STEPS, BATCH, LEAVES = 20, 4, 32
 TREES = {"allocation": Allocation.uniform(2, 2), "coupling": "balanced", "num_groups": 1, "stochastic": True}

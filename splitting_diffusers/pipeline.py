@@ -24,7 +24,7 @@ from .diffusion.pipelines.loading import PipelineWithAllocation
 from .diffusion.pipelines.routing import as_resumed, by_name, family_of_call, prepare, with_amount
 from .multilevel.answer import Answer
 from .multilevel.api import run_estimate
-from .multilevel.goal import EstimateOptions, Goal
+from .multilevel.stopping import EstimateOptions, Goal
 from .run.api import fit_allocation, start_run
 from .run.options import PilotOptions, Request, SampleOptions
 from .run.runner import Run
@@ -34,7 +34,7 @@ from .splitting.allocation import Allocation
 
 __all__ = ["SplittingPipeline", "SplittingPipelineOutput"]
 
-_FOR_ESTIMATE = EstimateOptions.__annotations__.keys() - {"progress"}
+_FOR_ESTIMATE = EstimateOptions.__annotations__.keys()
 
 
 class SplittingPipeline(PipelineWithAllocation):
@@ -108,6 +108,7 @@ class SplittingPipeline(PipelineWithAllocation):
             raise TypeError(f"{name!r} is an option for sampling, not for `estimate`.")
         goal, keywords = Goal.of(ours), as_resumed(keywords, ours)
         route, request, _ = prepare(self, keywords, gives="samples")
+        ours.setdefault("allocation", request.allocation)
         with ExitStack() as routes:
             routes.enter_context(route.closing())
             checked = route.splittable(wants_splits=False)

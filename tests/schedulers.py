@@ -122,7 +122,7 @@ def support_table():
 
 
 if __name__ == "__main__":
-    from benchmarks.report import replace_section
+    from benchmarks.tables import replace_section
 
     warnings.simplefilter("ignore")
     replace_section(DOCS, "schedulers", support_table())

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from ..report import ROOT, replace_section
 from ..results import RESULTS
+from ..tables import ROOT, replace_section
 from .summaries import Table
 
 SUMMARY = RESULTS / "trials.json"

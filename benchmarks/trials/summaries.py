@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import stats
 
-from ..report import table
+from ..tables import table
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)

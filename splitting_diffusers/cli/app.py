@@ -98,13 +98,15 @@ def estimate(
     tolerance: float | None = None,
     budget: OptionalBudget = None,
     of: str = "mean",
+    quantile: float | None = None,
     relative: Flag = False,
     exact: Flag = False,
+    allocation: str | None = None,
     output: Path | None = None,
     json: Flag = False,
     options: ModelOptions = _DEFAULTS,
 ) -> None:
-    """Find a mean to a stated accuracy, with as few steps as are safe for it.
+    """Find a mean or a quantile to a stated accuracy, with as few steps as are safe for it.
 
     Args:
         model: A Hub id, a folder, or "demo" for the bundled model.
@@ -112,15 +114,17 @@ def estimate(
         budget: The most NFE to spend, as 50000, 50_000, 50k or 5e4. Give this, a tolerance, or both.
         of: "mean" (of all of a sample's values), "sample" (each value), "digits" (the bundled classifier's shares),
             or your function of a batch of samples, as FILE.py:NAME or MODULE:NAME.
+        quantile: Estimate this quantile of each value, instead of its mean.
         relative: The tolerance is a share of the value.
         exact: Correct all the way up to the model's own steps, so that the answer is unbiased.
+        allocation: A folder or Hub id with an allocation. Default: the model's own, if it has one.
         output: A folder for answer.json, steps.png and the run's shards. The same command resumes from it.
         json: Print the answer as JSON.
     """
     from .estimating import run_estimate
 
-    asked = {"tolerance": tolerance, "budget": budget, "relative": relative, "exact": exact}
-    _show(run_estimate(model, of, asked, output, options), json)
+    asked = {"tolerance": tolerance, "budget": budget, "relative": relative, "exact": exact, "quantile": quantile}
+    _show(run_estimate(model, of, asked, allocation, output, options), json)
 
 
 @app.command

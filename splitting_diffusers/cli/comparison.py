@@ -2,7 +2,7 @@
 
 Errors are squared errors of a mean, summed over its coordinates. Ours is the variance between runs. Independent
 sampling needs no runs: its error is the variance of one sample, which the weighted samples estimate, divided by the
-number of whole paths that the budget buys. Independent sampling with fewer steps is run, to measure its bias.
+number of whole paths that the budget buys. With fewer steps it also has a bias, which `estimate` measures.
 
 With Σ the covariance of one sample, p = (tr Σ)²/tr Σ² is the number of directions in which samples really vary. A
 squared error then has about the spread of a χ² with p degrees of freedom (Satterthwaite). Intervals hold 90%.
@@ -10,18 +10,17 @@ squared error then has about the spread of a χ² with p degrees of freedom (Sat
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
 from ..basics.checks import whole_number
-from ..basics.features import Features
 from ..metrics import MMD
-from ..pipeline import SplittingPipeline
+from ..multilevel.answer import Answer
 from ..samples.weighted import WeightedSamples
 from .arguments import ModelOptions, Report
 from .loading import dry_run, is_first_process, load_pipeline
@@ -36,13 +35,13 @@ class ComparisonSettings:
     Attributes:
         default_paths: Without `--budget`, a run costs as much as this many whole paths.
         least_paths: The fewest paths in a run that can show a gain.
-        step_counts: Those that plain sampling tries.
+        bias_share: The bias of fewer steps is measured for this share of what the runs cost.
         kept_samples: At most this many samples of each run serve to estimate p.
     """
 
     default_paths: int = 32
     least_paths: int = 4
-    step_counts: tuple[int, ...] = (2, 4, 8, 15, 25, 50, 100, 250, 500)
+    bias_share: float = 0.5
     kept_samples: int = 16
 
 
@@ -72,11 +71,14 @@ def run_compare(
     if not is_first_process():
         return None
     paths = budget // cost
-    rivals = best_plain_rivals(pipe, call, budget, 4 * runs * paths, statistics)
+    for_bias = max(round(COMPARISON.bias_share * runs * budget), COMPARISON.default_paths * cost)
     gains = {}
-    for name, (_, errors) in statistics.items():
-        steps, ratio = rivals[name]
+    for name, (features, errors) in statistics.items():
         own = errors.against_independent(paths)
+        with warnings.catch_warnings(action="ignore"):
+            answer = pipe.estimate(features, budget=for_bias, distributed=False, **keywords)
+        steps, factor = best_step_count(answer, budget)
+        ratio = Bounded(*(factor * each for each in own))
         # A budget B beats independent sampling once (B − pilot) / ratio exceeds B.
         payback = math.ceil(pilot_nfe / (1 - own.value)) if own.value < 1 else None
         gains[name] = _gain(own) | {"payback_budget": payback, "best_plain": {"steps": steps, **_gain(ratio)}}
@@ -142,25 +144,6 @@ class RunErrors:
         ratio = ours * paths / (sum(self._variances) / len(self._variances) + ours)
         return Bounded(ratio, *(float(ratio * degrees / stats.chi2.ppf(level, degrees)) for level in (0.95, 0.05)))
 
-    def against_biased(self, rival: Moments, paths: int) -> Bounded:
-        """Our squared error over that of `paths` independent samples of another law, of which `rival` has some.
-
-        Theirs is bias² + variance/paths. The distance between their mean and ours, less its noise, gives bias².
-        """
-        directions = self._directions()
-        ours = self._means.variance
-        floor = rival.variance / paths
-        noise = rival.variance / rival.count + ours / self._means.count
-        squared_bias = max(0.0, float((rival.mean - self._means.mean).square().sum()) - noise)
-        theirs = max(squared_bias + floor, math.ulp(ours))
-        relative = (2 * noise**2 + 4 * squared_bias * noise) / theirs**2 + 2 / (self._means.count - 1)
-        factor = math.exp(min(stats.norm.ppf(0.95) * math.sqrt(relative / directions), 20))
-        return Bounded(ours / theirs, ours / theirs / factor, ours / theirs * factor)
-
-    def best_possible(self, rival: Moments, paths: int) -> float:
-        """What `against_biased` would give if the other law had no bias."""
-        return self._means.variance * paths / rival.variance if rival.variance else math.inf
-
     def _directions(self) -> float:
         kept = torch.cat(self._kept)
         if (kept == kept[0]).all():
@@ -169,57 +152,17 @@ class RunErrors:
         return float(spectrum.sum() ** 2 / spectrum.square().sum())
 
 
-class Rival(NamedTuple):
-    """Plain independent paths with fewer steps, and so more of them for the same budget.
+def best_step_count(answer: Answer, budget: int) -> tuple[int | None, float]:
+    """For independent paths of `budget`: the count with the least squared error, and how many times less that is.
 
-    `ratio` is our squared error over theirs. `steps` is None for the model's own count.
+    The count is None if it is the model's own.
     """
-
-    steps: int | None
-    ratio: Bounded
-
-
-def best_plain_rivals(
-    pipe: SplittingPipeline,
-    keywords: dict[str, Any],
-    budget: int,
-    most_paths: int,
-    statistics: Mapping[str, tuple[Features | None, RunErrors]],
-) -> dict[str, Rival]:
-    """For each statistic, the step count with the least error against the law that our runs sampled.
-
-    One process does this alone.
-    """
-    own_cost = dry_run(pipe, keywords).path_cost
-    best = {name: Rival(None, runs.against_independent(budget // own_cost)) for name, (_, runs) in statistics.items()}
-    with warnings.catch_warnings():
-        # What is wrong with a step count that the user did not choose shows in its bias.
-        warnings.simplefilter("ignore")
-        for steps, cost in _cheaper_counts(pipe, keywords, own_cost):
-            paths = budget // cost
-            moments = {name: Moments() for name in statistics}
-            plain: dict[str, Any] = keywords | {"num_inference_steps": steps, "split": False, "distributed": False}
-            for group in pipe.stream(min(2 * paths, most_paths) * cost, **plain):
-                for name, (features, _) in statistics.items():
-                    moments[name].add((group if features is None else group.map(features)).values)
-            for name, (_, runs) in statistics.items():
-                if (ratio := runs.against_biased(moments[name], paths)).value > best[name].ratio.value:
-                    best[name] = Rival(steps, ratio)
-            # More steps buy fewer paths, so none of them can win once this count would lose even without a bias.
-            if all(runs.best_possible(moments[n], paths) <= best[n].ratio.value for n, (_, runs) in statistics.items()):
-                break
-    return best
-
-
-def _cheaper_counts(pipe: SplittingPipeline, keywords: dict[str, Any], own_cost: int) -> Iterator[tuple[int, int]]:
-    for steps in COMPARISON.step_counts:
-        try:
-            cost = dry_run(pipe, keywords | {"num_inference_steps": steps}).path_cost
-        except (ValueError, TypeError, IndexError):  # Some pipelines and schedulers take only certain counts.
-            continue
-        if cost >= own_cost:
-            return
-        yield steps, cost
+    steps, bias, stderr, _ = answer.by_steps
+    errors = np.square(bias) + np.square(stderr) * answer.nfe / budget
+    best = int(errors.argmin())
+    if best == len(steps) - 1 or not answer.bias.isfinite().all():
+        return None, 1.0
+    return steps[best], float(errors[-1] / errors[best])
 
 
 def _gain(ratio: Bounded) -> dict[str, Any]:

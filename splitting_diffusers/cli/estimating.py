@@ -1,9 +1,10 @@
-"""`estimate`: a mean to a stated accuracy."""
+"""`estimate`: a mean or a quantile to a stated accuracy."""
 
 import io
 import math
 import pkgutil
 import runpy
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +18,24 @@ from ..basics.checks import suggestion
 from ..basics.features import Features
 from ..bundled import demo_digit_classifier
 from ..multilevel.answer import Answer
-from ..multilevel.goal import Goal
+from ..multilevel.stopping import Goal
 from .arguments import ModelOptions, Report
 from .loading import dry_run, is_first_process, load_pipeline
 
 # JSON holds at most this many coordinates. The folder's answer.npz has them all.
 _MOST_LISTED = 10_000
+_DIGITS_SHAPE = (1, 16, 16)
 
 
-def run_estimate(model: str, of: str, asked: Any, output: Path | None, options: ModelOptions) -> Report | None:
+def run_estimate(
+    model: str, of: str, asked: Any, allocation: str | None, output: Path | None, options: ModelOptions
+) -> Report | None:
     Goal.of(asked)
     function = named_function(of)
-    pipe, keywords = load_pipeline(model, True, options)
-    dry_run(pipe, keywords)
+    pipe, keywords = load_pipeline(model, allocation or True, options)
+    shape = tuple(dry_run(pipe, keywords).shape)
+    if of == "digits" and shape != _DIGITS_SHAPE:
+        raise ValueError(f"--of digits classifies images of shape {_DIGITS_SHAPE}, but this model makes {shape}.")
     answer = pipe.estimate(function, output_dir=output, **asked, **keywords)
     if not is_first_process():
         return None
@@ -65,6 +71,12 @@ def digit_shares() -> Features:
     return lambda images: torch.as_tensor(classify(images)).argmax(1, keepdim=True) == torch.arange(10)
 
 
+def _run_file(path: str) -> dict[str, Any]:
+    """As `python FILE.py` would, it lets the file import its neighbours, also when its function is called."""
+    sys.path.insert(0, str(Path(path).resolve().parent))
+    return runpy.run_path(path)
+
+
 def named_function(name: str) -> Features | None:
     if name == "digits":
         return digit_shares()
@@ -75,7 +87,7 @@ def named_function(name: str) -> Features | None:
         hint = suggestion(name, [*known, "digits"])
         raise ValueError(f"--of takes mean, sample, digits, FILE.py:NAME or MODULE:NAME, got {name!r}.{hint}")
     try:
-        function = runpy.run_path(source)[attribute] if source.endswith(".py") else pkgutil.resolve_name(name)
+        function = _run_file(source)[attribute] if source.endswith(".py") else pkgutil.resolve_name(name)
     except (KeyError, AttributeError) as error:
         raise ValueError(f"--of: {source} has nothing called {attribute!r}.") from error
     except (OSError, ImportError, SyntaxError, ValueError) as error:

@@ -1,6 +1,6 @@
-"""`estimate`: a mean to a stated accuracy, from runs at several step counts (Giles, 2008).
+"""`estimate`: a mean or a quantile to a stated accuracy, from runs at several step counts.
 
-`api` is the loop, and `goal` checks what it is asked. The `planner` asks for batches of `levels`, and `batches` runs
-them, a difference on `shared_noise`. `bias` and `weights` turn what they measured into a value with its errors: the
-`answer`.
+`api` is the loop. `stopping` says when it ends, and `planner` which batches of which `levels` come next. `batches` runs
+them, on `shared_noise` where a level is a difference. `statistics` reduces them to a mean and a variance for each
+level, `combination` weighs those into one value, and `answer` presents it. `tuning` has the constants.
 """

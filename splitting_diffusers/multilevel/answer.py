@@ -1,17 +1,17 @@
-"""The result of `estimate`, with its comparison to plain sampling and its warnings."""
+"""The result of `estimate`, with its comparison to plain sampling and its account of what it rests on."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.checks import warn
 from ..samples.estimate import Estimate
-from .goal import Goal
-from .levels import Level, Measurements, main_reading
-from .weights import Assessment, Errors, PooledLevels, assess
+from .levels import Level
+from .planner import Assessment, Measurements
+from .stopping import Goal
+from .tuning import TUNING
 
 
 class StepCounts(NamedTuple):
@@ -28,8 +28,16 @@ class StepCounts(NamedTuple):
     own_error: float
 
 
+class Finished(NamedTuple):
+    """The `rows` of an assessment that belong to `conditions`, which need no more paths."""
+
+    conditions: list[int]
+    rows: list[int]
+    assessment: Assessment
+
+
 class Answer(Estimate):
-    """A mean with both of its errors. `interval` covers the two, and printing it shows how it was found.
+    """A mean or a quantile with both of its errors. `interval` covers the two, and printing it shows how it was found.
 
     Attributes:
         value: A float64 tensor in the shape of one result of `fn`. Any conditions come first.
@@ -39,33 +47,29 @@ class Answer(Estimate):
         steps: The step count at which an ordinary call would be this accurate most cheaply.
         plain_nfe: What that call would cost with independent paths.
         by_steps: The errors of such calls, which `plots.error_by_steps` draws.
-        explanation: The levels that ran, and the comparison with plain sampling.
+        explanation: The levels that ran, what was extrapolated, and the comparison with plain sampling.
         check_nfe: What checking the process cost. It is not part of `nfe`.
     """
 
     check_nfe = 0
 
-    def __init__(
-        self,
-        value: np.ndarray,
-        errors: Errors,
-        deviation: np.ndarray,
-        shape: tuple[int, ...],
-        *,
-        nfe: int,
-        steps: int,
-        plain_nfe: float,
-        by_steps: StepCounts,
-        explanation: str,
-    ) -> None:
-        self._errors, self._shape = errors, shape
-        self.value, self.bias = self._shaped(value), self._shaped(errors.bias)
-        self._stderr = self._shaped(errors.stderr)
-        self._deviation = self._shaped(deviation)
+    def __init__(self, finished: Sequence[Finished], shape: tuple[int, ...], nfe: int, plain: "Plain") -> None:
+        self._shape = shape
+        self._order = np.argsort([condition for each in finished for condition in each.conditions])
+        self._rows = [each.rows for each in finished]
+        self._solutions = [each.assessment.solution for each in finished]
+        self.value, self._stderr, bias, self._deviation = (
+            self._joined([getattr(solution, name) for solution in self._solutions])
+            for name in ("value", "stderr", "bias", "deviation")
+        )
+        unknown_bias = [
+            np.full(each.assessment.solution.value.shape, each.assessment.has_unknown_bias) for each in finished
+        ]
+        self.bias = bias.masked_fill(self._joined(unknown_bias), np.inf)
+        self._is_open = self.bias.isinf() | self._joined([each.assessment.scatter.is_unknown for each in finished])
         self.nfe = nfe
-        self.steps = steps
-        self.plain_nfe = plain_nfe
-        self.by_steps, self.explanation = by_steps, explanation
+        self.steps, self.plain_nfe, self.by_steps, _ = plain
+        self.explanation = ""
 
     @property
     def has_error_bar(self) -> bool:
@@ -74,130 +78,169 @@ class Answer(Estimate):
     def __repr__(self) -> str:
         return f"Answer{super().__repr__().removeprefix('Estimate')}\n{self.explanation}"
 
+    def _shown_error(self) -> Tensor:
+        return self._stderr.hypot(self.bias).masked_fill(self._is_open, np.inf)
+
     def _bounds(self, level: float) -> tuple[Tensor, Tensor]:
-        half = self._shaped(self._errors.half_width(level))
-        return self.value - half, self.value + half
+        lows, highs = zip(*(solution.bounds(level) for solution in self._solutions), strict=True)
+        low = self._joined(lows).masked_fill(self._is_open, -np.inf)
+        return low, self._joined(highs).masked_fill(self._is_open, np.inf)
 
-    def _shaped(self, numbers: np.ndarray) -> Tensor:
-        return torch.from_numpy(numbers.reshape(self._shape).copy())
-
-
-def conclude(measured: Measurements, goal: Goal) -> Answer:
-    """The answer that the measurements give. It warns if that falls short of the goal."""
-    last = assess(measured, goal) if measured.batches else None
-    if last is None or last.value is None or last.errors is None:
-        raise FloatingPointError("The budget went to step counts that gave NaN or infinity. Give a larger `budget`.")
-    pool, hierarchy = last.pool, measured.hierarchy
-    value, errors = last.value, last.errors
-    square = pool.pooled(squares := errors.stderr**2 + errors.bias**2)
-    biases = _bias_squares(last)
-    costs = np.array([hierarchy.cost((sampler,)) for sampler in pool.own])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        plain = costs * np.ceil(np.where(biases < square, pool.spread / (square - biases), np.inf)).clip(min=1)
-    best, unit = len(plain) - 1 - int(plain[::-1].argmin()), pool.importance.sum()
-    by_steps = StepCounts(
-        [sampler.steps for sampler in pool.own],
-        np.sqrt(biases / unit).tolist(),
-        np.sqrt(pool.spread * costs / measured.spent / unit).tolist(),
-        float(np.sqrt(square / unit)),
-    )
-    if hierarchy.target is None and pool.target is not None:
-        errors = errors._replace(bias=np.full_like(value, np.inf))
-    if trouble := _trouble(last, goal):
-        warn(trouble)
-    table = _table(last, int(squares.argmax()))
-    lines = [_headline(pool, errors), *table, _comparison(pool, plain, best), *filter(None, [trouble])]
-    return Answer(
-        value,
-        errors,
-        np.sqrt(main_reading(pool.used).spread),
-        measured.shape,
-        nfe=measured.spent,
-        steps=pool.own[best].steps,
-        plain_nfe=float(plain[best]),
-        by_steps=by_steps,
-        explanation="\n".join(lines),
-    )
+    def _joined(self, parts: Sequence[np.ndarray]) -> Tensor:
+        rows = np.concatenate([part[own] for part, own in zip(parts, self._rows, strict=True)])
+        return torch.from_numpy(rows[self._order].reshape(self._shape).copy())
 
 
-def _bias_squares(last: Assessment) -> np.ndarray:
-    """For the user's sampler at each count: the square of its measured bias, and of the doubt about that."""
-    if not (pool := last.pool).measured.steps_up():
-        return np.zeros(1)
-    means = np.stack([reading.mean for reading in pool.seen.values()])
-    precision = np.array([1 / pool.variance(reading) for reading in pool.seen.values()])
-    known = replace(last.design, rows=pool.rows(list(pool.seen)), bias=pool.bias, chain=None)
-    squares = []
-    for row in pool.rows([(sampler,) for sampler in pool.own]):
-        design = replace(known, target=row - pool.target_row)
-        weights = design.weights(precision, total=0.0)
-        squares.append(pool.pooled((weights @ means) ** 2) + weights**2 @ (1 / precision) + design.bias_square(weights))
-    return np.array(squares)
+class Plain(NamedTuple):
+    """The best step count for independent paths, their cost at the answer's error, and the same in words."""
+
+    steps: int
+    nfe: float
+    by_steps: StepCounts
+    text: str
 
 
-def _trouble(last: Assessment, goal: Goal) -> str | None:
-    pool = last.pool
-    hierarchy = last.pool.measured.hierarchy
-    pairs = last.pool.measured.steps_up()
-    notes = []
-    if hierarchy.target is None and not pairs:
-        notes.append("The budget is too small to measure the bias of the steps, so the interval is infinite.")
-    if pool.is_stalled:
-        moved = np.abs(pool.seen[pairs[-1]].mean).max()
-        outcome = f"The value is for {pool.target}, and its bias is unknown" if hierarchy.target is None else None
-        notes.append(
-            f"The bias does not fall with the steps: from {pairs[-1][1].steps:,} to {pairs[-1][0]} the value still "
-            f"moves by {moved:.2g}. {outcome or 'Nothing was extrapolated'}."
-        )
-    if goal.tolerance is not None and (excess := last.excess(goal).max()) > 1:
-        notes.append(f"The budget ran out with the interval {excess:.3g} times as wide as the tolerance allows.")
-    return " ".join(notes) or None
-
-
-def _headline(pool: PooledLevels, errors: Errors) -> str:
-    target = pool.measured.hierarchy.target
-    worst = " in the worst coordinate" if len(errors.bias) > 1 else ""
-    return (
+def conclude(
+    measured: Measurements, goal: Goal, finished: Sequence[Finished], shape: tuple[int, ...], troubles: list[str]
+) -> tuple[Answer, str]:
+    """The answer, and what the user must be warned of. `troubles` are those that are known already."""
+    last = finished[-1].assessment
+    plain = _plain(measured, last)
+    answer = Answer(finished, shape, measured.spent, plain)
+    low, high = answer.interval()
+    half_width = torch.maximum(answer.value - low, high - answer.value)
+    trouble = " ".join([*troubles, *_troubles(measured, goal, finished)])
+    target = measured.hierarchy.target
+    worst = " in the worst coordinate" if answer.value.numel() > 1 else ""
+    headline = (
         f"For {'continuous time' if target is None else f'the sampler at {target}'}, "
-        f"within {errors.half_width().max():.2g} at 95%{worst}: sampling error {errors.stderr.max():.2g}, "
-        f"bias {errors.bias.max():.2g}."
+        f"within {half_width.max():.2g} at 95%{worst}: sampling error {answer.stderr.max():.2g}, "
+        f"bias {answer.bias.max():.2g}."
     )
+    lines = [headline, *_table(measured, goal, last), _assumption(measured, last), plain.text]
+    answer.explanation = "\n".join(filter(None, [*lines, *measured.hierarchy.notes, trouble]))
+    return answer, trouble
 
 
-def _table(last: Assessment, worst: int) -> list[str]:
-    """The means are those of the coordinate `worst`."""
-    pool, weights = last.pool, last.design.weights(last.design.precision)
-    rows = [("Level", "Weight", "NFE", f"Mean{pool.measured.place_of(worst)}")]
-    listed = zip(pool.levels, weights, pool.costs, strict=True)
+def _plain(measured: Measurements, last: Assessment) -> Plain:
+    """All errors are pooled over the coordinates. Those of a quantile are the errors of the CDF there."""
+    combination, hierarchy = last.combination, measured.hierarchy
+    main = combination.levels[combination.main]
+    mean = combination.solution()
+    error = combination.pooled(mean.stderr**2 + mean.bias**2)
+    spread = combination.pooled(main.moments.deviation**2)
+    samplers = combination.samplers
+    biases = np.array([combination.squared_bias(sampler) for sampler in samplers])
+    costs = np.array([hierarchy.cost((sampler,)) * hierarchy.checked.num_conditions for sampler in samplers])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = costs * np.ceil(np.where(biases < error, spread / (error - biases), np.inf)).clip(min=1)
+    best = len(needed) - 1 - int(needed[::-1].argmin())
+    unit = combination.pooled(np.ones_like(main.mean)) or 1.0
+    by_steps = StepCounts(
+        [sampler.steps for sampler in samplers],
+        np.sqrt(biases / unit).tolist(),
+        np.sqrt(spread * costs / measured.spent / unit).tolist(),
+        float(np.sqrt(error / unit)),
+    )
+    text = f"Plain sampling would be this accurate for about {_round(needed[best])} NFE at {samplers[best]}"
+    if not np.isfinite(needed[best]):
+        text = f"Plain sampling would not be this accurate with up to {samplers[-1]}"
+    elif len(samplers) > 1:
+        text += ", its best count"
+        at_own = needed[samplers.index(hierarchy.own)] if hierarchy.own in samplers else np.inf
+        if hierarchy.own != samplers[best] and np.isfinite(at_own):
+            text += f", or for {_round(at_own)} at {hierarchy.own}"
+    return Plain(samplers[best].steps, float(needed[best]), by_steps, f"{text}.")
+
+
+def _assumption(measured: Measurements, last: Assessment) -> str:
+    hierarchy, combination = measured.hierarchy, last.combination
+    if measured.is_focused and hierarchy.is_continuous:
+        return f"With `focus`, the bias of those {hierarchy.own} against continuous time is not allowed for."
+    if not combination.bias:
+        return ""
+    finest = measured.chain()[-1][0]
+    cost = f"exact=True would cost about {_round(_exact_cost(measured, last))} NFE"
+    if hierarchy.target is None:
+        return f"The value is extrapolated beyond {finest}; {cost}, and give the law at {hierarchy.own} instead."
+    return f"The value is extrapolated from runs of up to {finest}, which assumes that the bias falls smoothly; {cost}."
+
+
+def _exact_cost(measured: Measurements, last: Assessment) -> float:
+    """(Σ √(V·C))² / ε² for the cheapest telescoping sum, if each finer difference has half the variance."""
+    combination, hierarchy = last.combination, measured.hierarchy
+    main = combination.levels[combination.main]
+    mean = combination.solution()
+    base = combination.noise(combination.main) * main.paths
+    samplers = hierarchy.usable(hierarchy.own.steps)
+    variance, terms = base, []
+    for pair in zip(samplers[1:], samplers, strict=False):
+        own = combination.levels.get(pair)
+        variance = variance / 2 if own is None else combination.noise(pair) * own.paths
+        terms.append(np.sqrt(variance * hierarchy.cost(pair)))
+    least = min(np.sqrt(base * hierarchy.cost((each,))) + sum(terms[k:]) for k, each in enumerate(samplers))
+    paths_cost = least**2 / (combination.pooled(mean.stderr**2 + mean.bias**2) or np.inf)
+    return max(paths_cost, TUNING.least_paths * hierarchy.cost((hierarchy.own,))) * hierarchy.checked.num_conditions
+
+
+def _troubles(measured: Measurements, goal: Goal, finished: Sequence[Finished]) -> list[str]:
+    notes = []
+    last = finished[-1].assessment
+    if last.is_stalled:
+        fine, coarse = pair = measured.chain()[-1]
+        moved = np.abs(last.combination.levels[pair].mean).max()
+        notes.append(
+            f"The bias does not fall with the steps: from {coarse.steps:,} to {fine} the value still moves by "
+            f"{moved:.2g}. The value is for {fine}, and its bias is unknown."
+        )
+    elif last.has_unknown_bias:
+        notes.append("The budget is too small to measure the bias of the steps, so the interval is infinite.")
+    unknown = sum(int(each.assessment.scatter.is_unknown[each.rows].sum()) for each in finished)
+    unshown = sum(int((~each.assessment.scatter.is_shown[each.rows]).sum()) for each in finished)
+    has_one = measured.hierarchy.checked.num_conditions * last.solution.value.shape[1] == 1
+    if unknown and (goal.tolerance is not None or has_one):
+        where = "" if has_one else f" in {unknown:,} coordinates"
+        notes.append(
+            f"All of {last.scatter.paths:,.0f} paths, or all but one, gave about the same value{where}. They do not "
+            "show how far off a rare one may lie, so the interval is infinite. For an event, return booleans."
+        )
+    elif unshown and goal.tolerance is not None:
+        notes.append("Only a few paths carry the variance, so the interval may be too short.")
+    if (
+        goal.tolerance is not None
+        and (excess := goal.excess(last.solution.value, last.solution.half_width()).max()) > 1
+    ):
+        notes.append(f"The budget ran out with the interval {excess:.3g} times as wide as the tolerance allows.")
+    return notes
+
+
+def _table(measured: Measurements, goal: Goal, last: Assessment) -> list[str]:
+    """The means are those of the coordinate with the largest error."""
+    combination = last.combination
+    errors = last.solution.half_width()
+    worst = np.unravel_index(errors.argmax(), errors.shape)
+    title = "Mean" if goal.quantile is None else "CDF"
+    rows = [("Level", "Weight", "NFE", title if errors.size == 1 else f"{title} in the worst coordinate")]
     spent = 0
-    for level, weight, cost in sorted(listed, key=lambda each: (len(each[0]), each[0])):
-        if (reading := pool.used.get(level)) is not None:
-            spent += (nfe := round(reading.paths * cost))
-            mean = f"{reading.mean[worst]:.3g} ± {np.sqrt(reading.variance[worst]):.2g}"
-            rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}", mean))
-    if spent < pool.measured.spent:
-        rows.append(("Choosing the levels", "", f"{pool.measured.spent - spent:,}", ""))
-    rows.append(("In all", "", f"{pool.measured.spent:,}", ""))
+    listed = zip(combination.levels.items(), combination.weights, strict=True)
+    for (level, own), weight in sorted(listed, key=lambda each: (len(each[0][0]), each[0][0])):
+        nfe = round(
+            sum(each.paths * len(each.groups) for each in measured.results[level]) * measured.hierarchy.cost(level)
+        )
+        spent += nfe
+        mean = f"{own.mean[worst]:.3g} ± {np.sqrt(own.variance[worst]):.2g}"
+        rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}", mean))
+    if spent < measured.spent:
+        rows.append(("Given up", "", f"{measured.spent - spent:,}", ""))
+    rows.append(("In all", "", f"{measured.spent:,}", ""))
     first, *others = (max(len(row[column]) for row in rows) for column in range(4))
     return ["  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in rows]
 
 
 def _name(level: Level) -> str:
-    if len(level) == 2 and level[0].quick == level[1].quick:
+    if len(level) == 2 and level[0].second_order == level[1].second_order:
         return f"{level[0].steps:,} less {level[1]}"
     return " less ".join(map(str, level))
-
-
-def _comparison(pool: PooledLevels, plain: np.ndarray, best: int) -> str:
-    if not np.isfinite(plain[best]):
-        return f"Plain sampling would not be this accurate with up to {pool.own[-1]}."
-    text = f"Plain sampling would be this accurate for about {_round(plain[best])} NFE at {pool.own[best]}"
-    if len(pool.own) == 1:
-        return text + "."
-    own = pool.measured.hierarchy.own
-    if own != pool.own[best] and own in pool.own and np.isfinite(cost := plain[pool.own.index(own)]):
-        return f"{text}, its best count, or for {_round(cost)} at {own}."
-    return text + ", its best count."
 
 
 def _round(nfe: float) -> str:

@@ -1,30 +1,34 @@
-"""`estimate`, for any process: rounds of batches until the goal is met."""
+"""`estimate`, for any process: rounds of batches until the stopping rule is met."""
 
 import time
 from functools import partial
 from itertools import count
-from typing import Any, Unpack, cast
+from typing import Any, NamedTuple, Unpack, cast
 
+import numpy as np
 from tqdm.auto import tqdm
 
-from ..basics.checks import describe
+from ..basics.checks import describe, warn
 from ..basics.features import Features
 from ..basics.keywords import lists_options, refuse_unknown
+from ..particles.strategy import choose_coupling
 from ..process.checked import CheckedProcess
 from ..process.protocol import Process, StepFamily
 from ..process.purity import check_purity
 from ..run.api import admit
 from ..run.options import Request, SampleOptions, check_generators
 from ..run.workers import GrowingBar, MakeBar, Workers, growing_bar
-from .answer import Answer, conclude
+from . import planner
+from .answer import Answer, Finished, conclude
 from .batches import BatchLog, BatchRunner, Failure
-from .goal import EstimateOptions, Goal
-from .levels import Batch, Hierarchy, Measurements
-from .planner import NextBatches, least_budget, next_round
+from .legacy import old_pilot
+from .levels import Batch, Hierarchy
+from .planner import Assessment, Measurements
 from .shared_noise import SamplerFailed
+from .statistics import Mean, Quantile
+from .stopping import EstimateOptions, Goal
+from .tuning import TUNING
 
-# Without a budget, a tolerance is refused if it needs more NFE or more days than these.
-_HOPELESS_NFE, _HOPELESS_DAYS = 1e12, 2.0
 # A round must last this many seconds to tell the speed.
 _TIMED_SECONDS = 5.0
 
@@ -39,10 +43,10 @@ def estimate(process: Process[Any], fn: Features | None = None, **options: Unpac
         fn: Maps a batch of samples to a tensor with one row for each. Default: the samples themselves.
     """
     refuse_unknown(options, EstimateOptions.__annotations__)
-    goal, checked = Goal.of(options), admit(process, options, wants_splits=False)
+    goal = Goal.of(options)
+    checked = admit(process, options, wants_splits=False)
     check_purity(checked, splits=True)
-    disable = not options["progress"] if "progress" in options else None
-    return run_estimate(checked, checked.step_family(), fn, goal, options, partial(tqdm, disable=disable))
+    return run_estimate(checked, checked.step_family(), fn, goal, options, partial(tqdm, disable=None))
 
 
 def run_estimate(
@@ -54,72 +58,159 @@ def run_estimate(
     make_bar: MakeBar,
     max_batch_size: int | None = None,
 ) -> Answer:
-    """Plan and run rounds of batches until the planner asks for no more."""
+    """Check everything that can be checked, and then run rounds until no more are needed."""
     if fn is not None and not callable(fn):
         raise TypeError(f"`fn` must be a function of a batch of samples, got {describe(fn)}.")
     for_runs = {name: value for name, value in options.items() if name in SampleOptions.__annotations__}
     request = Request.of(None, cast(SampleOptions, for_runs), max_batch_size)
     check_generators(request.generator)
-    hierarchy = Hierarchy(checked, family, goal.exact)
-    workers = Workers.join(request.distributed)
-    if goal.left(0) < (least := least_budget(hierarchy, goal.exact)):
+    choose_coupling(checked, request, "balanced")
+    hierarchy = Hierarchy(checked, family, goal.exact, only_own=request.focus is not None)
+    if goal.left(0) < (least := planner.least_budget(hierarchy, goal, checked.num_conditions)):
         raise ValueError(f"The budget is too small for an error bar. The smallest that works is {least}.")
-    log = BatchLog.open(hierarchy, goal, request, workers)
-    runner = BatchRunner(hierarchy, fn, request, workers, log.seed)
-    measured = Measurements(hierarchy)
+    if "progress" in options:
+        make_bar = partial(tqdm, disable=not options["progress"])
+    workers = Workers.join(request.distributed)
     with growing_bar(make_bar, workers) as bar:
-        speed = 0.0
-        for number in count():
-            if number == len(log.rounds):
-                planned = workers.once(partial(_planned, measured, goal, speed))
-                if not planned.batches:
-                    break
-                log.rounds.append(planned.batches)
-                log.save()
-                bar.expect(planned.projected)
-            began, spent = time.monotonic(), measured.spent
-            _run_round(number, log, runner, measured, bar)
-            seconds = time.monotonic() - began
-            speed = (measured.spent - spent) / seconds if seconds > _TIMED_SECONDS else 0.0
-    answer = conclude(measured, goal)
-    answer.explanation, answer.check_nfe = checked.explained(answer.explanation), checked.check_nfe
+        answer, trouble = _Estimation(hierarchy, fn, goal, request, workers, bar).run()
+    answer.explanation = checked.explained(answer.explanation)
+    answer.check_nfe = checked.check_nfe
+    if trouble:
+        warn(trouble)
     return answer
 
 
-def _planned(measured: Measurements, goal: Goal, speed: float) -> NextBatches:
-    planned = next_round(measured, goal)
-    days = planned.at_least / speed / 86_400 if speed else 0.0
-    if goal.budget is None and (planned.at_least > _HOPELESS_NFE or days > _HOPELESS_DAYS):
-        wait = f", or {days:,.0f} days at this speed" if speed else ""
-        raise ValueError(
-            f"`tolerance` is out of reach: it needs {planned.at_least:.0e} NFE or more{wait}. Twice the tolerance "
-            "costs about a quarter as much. With a `budget`, the run goes on and returns the best that it can."
+class _Decision(NamedTuple):
+    """The next round's batches, or none to end the run, and the cost that the whole run is expected to have."""
+
+    batches: list[Batch]
+    projected: float = 0.0
+
+
+class _Estimation:
+    """Every process runs the batches, and the first alone decides on them."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, fn: Features | None, goal: Goal, request: Request, workers: Workers, bar: GrowingBar
+    ) -> None:
+        self._goal, self._request, self._workers, self._bar = goal, request, workers, bar
+        statistic = Mean() if goal.quantile is None else Quantile(goal.quantile)
+        self._log = BatchLog.open(hierarchy, goal, request, workers)
+        self._runner = BatchRunner(hierarchy, fn, statistic, request, workers, self._log.seed)
+        conditions = tuple(range(hierarchy.checked.num_conditions))
+        self._measured = Measurements(hierarchy, statistic, conditions, is_focused=request.focus is not None)
+        self._finished: list[Finished] = []
+        self._speed = 0.0
+
+    def run(self) -> tuple[Answer, str]:
+        log = self._log
+        for number in count():
+            if number == len(log.rounds):
+                decision = self._workers.once(self._decide)
+                if not decision.batches:
+                    break
+                has_allocation = self._request.allocation is not None
+                log.rounds.append([batch._replace(allocated=has_allocation) for batch in decision.batches])
+                log.save()
+                self._bar.expect(decision.projected)
+            self._run_round(number)
+        return self._workers.once(self._conclude)
+
+    def _decide(self) -> _Decision:
+        measured, goal = self._measured, self._goal
+        if batches := planner.pilot(measured, goal, goal.budget or 0):
+            return _Decision(batches, goal.budget or measured.spent + sum(batch.nfe for batch in batches))
+        now = self._assess()
+        if now.is_stalled and (batches := planner.pursuit(measured, goal)):
+            return _Decision(batches, goal.budget or measured.spent + batches[0].nfe)
+        is_met = goal.is_met(now.solution.value, now.solution.half_width(), now.scatter)
+        self._refuse_a_zero(now, is_met)
+        if is_met.all():
+            return _Decision([])
+        if done := [c for c, own in zip(measured.conditions, is_met, strict=True) if own.all()]:
+            self._retire(done, now)
+            now = self._assess()
+        goal.refuse_if_hopeless(
+            now.solution.value, now.solution.deviation, measured.cost(now.combination.main), self._speed
         )
-    return planned
+        batches, needed = planner.next_round(measured, goal, now)
+        return _Decision(batches, min(goal.left(0), measured.spent + max(needed, sum(batch.nfe for batch in batches))))
 
+    def _assess(self) -> Assessment:
+        if not any(len(level) == 1 for level in self._measured.usable()):
+            raise FloatingPointError("The budget went to step counts that failed. Give a larger `budget`.")
+        return planner.assess(self._measured, self._goal)
 
-def _run_round(number: int, log: BatchLog, runner: BatchRunner, measured: Measurements, bar: GrowingBar) -> None:
-    batches, first = log.rounds[number], sum(map(len, log.rounds[:number]))
-    for place, batch in enumerate(batches, first):
-        if measured.hierarchy.has(batch.samplers) and place not in log.failures:
-            _run_batch(batch, place, log, runner, measured, bar)
-        if (failure := log.failures.get(place)) is not None:
-            measured.spent += failure.nfe
-            measured.drop(failure.sampler)
-    if batches[0].kind == "level":
-        measured.rounds += 1
+    def _retire(self, conditions: list[int], now: Assessment) -> None:
+        measured = self._measured
+        rows = [row for row, condition in enumerate(measured.conditions) if condition in conditions]
+        self._finished.append(Finished(conditions, rows, now))
+        measured.conditions = tuple(condition for condition in measured.conditions if condition not in conditions)
 
+    def _refuse_a_zero(self, now: Assessment, is_met: np.ndarray) -> None:
+        goal, paths = self._goal, now.scatter.paths
+        is_unsigned = ~is_met & (now.solution.half_width() >= np.abs(now.solution.value))
+        if goal.relative and goal.budget is None and paths >= TUNING.patience / 2 and is_unsigned.any():
+            row, column = np.argwhere(is_unsigned)[0]
+            place = [self._measured.conditions[row]] if self._measured.hierarchy.checked.gives_list else []
+            place += [int(index) for index in np.unravel_index(column, self._runner.shape)]
+            raise ValueError(
+                f"After {paths:,.0f} paths the value{f' at {place}' if place else ''} cannot be told from zero, so no "
+                "relative `tolerance` is in reach. Use an absolute one, give a `budget`, or aim at a rare event with "
+                "focus=Tail(...)."
+            )
 
-def _run_batch(
-    batch: Batch, place: int, log: BatchLog, runner: BatchRunner, measured: Measurements, bar: GrowingBar
-) -> None:
-    """Too few steps can make a sampler unstable. That count is then given up, and what it cost stays charged."""
-    before = bar.spent
-    try:
-        measured.add(batch, runner.measure(batch, place, bar.spend))
-    except SamplerFailed as error:
-        sampler, hierarchy = batch.samplers[error.member], measured.hierarchy
-        if not sampler.quick and sampler >= hierarchy.own:
-            raise FloatingPointError(str(error)) from error
-        log.failures[place] = Failure(sampler, sum(runner.workers.gather([bar.spent - before])))
-        log.save()
+    def _conclude(self) -> tuple[Answer, str]:
+        measured, runner = self._measured, self._runner
+        checked = measured.hierarchy.checked
+        conditions = measured.conditions
+        self._retire(list(conditions), self._assess())
+        measured.conditions = conditions
+        shape = (checked.num_conditions, *runner.shape) if checked.gives_list else runner.shape
+        troubles = [each.text for each in runner.diagnoses.values() if each is not None and each.is_trouble][:1]
+        return conclude(measured, self._goal, self._finished, shape, troubles)
+
+    def _run_round(self, number: int) -> None:
+        measured, log = self._measured, self._log
+        batches = log.rounds[number]
+        active = batches[0].conditions or measured.conditions
+        if done := [condition for condition in measured.conditions if condition not in active]:
+            self._retire(done, self._assess())
+        began, spent = time.monotonic(), measured.spent
+        for place, batch in enumerate(batches, sum(map(len, log.rounds[:number]))):
+            if measured.hierarchy.has(batch.samplers) and place not in log.failures:
+                self._run_batch(batch, place)
+            if (failure := log.failures.get(place)) is not None:
+                measured.spent += failure.nfe
+                measured.hierarchy.drop(failure.sampler, failure.reason)
+        seconds = time.monotonic() - began
+        self._speed = (measured.spent - spent) / seconds if seconds > _TIMED_SECONDS else 0.0
+        measured.is_boolean = self._runner.is_boolean and self._goal.quantile is None
+        diagnoses = self._runner.diagnoses.items()
+        measured.doubted = frozenset(condition for condition, each in diagnoses if each and each.is_trouble)
+        measured.is_deterministic = self._runner.samples_differ is False
+        if any(len(measured.results.get(batch.samplers, ())) == 1 for batch in batches):
+            planner.drop_blown_up(measured)
+
+    def _run_batch(self, batch: Batch, place: int) -> None:
+        """A sampler that the user did not choose may fail. It is then given up, and what it cost stays charged."""
+        measured, before = self._measured, self._bar.spent
+        try:
+            if batch.groups:
+                result, nfe = self._runner.measure(batch, place, self._bar.spend)
+                results = {batch.samplers: result}
+            else:
+                assert self._request.output_dir is not None
+                folder = self._request.output_dir / f"batch-{place:04d}"
+                results, nfe = self._workers.once(partial(old_pilot, self._runner, batch, folder))
+        except SamplerFailed as failed:
+            sampler = batch.samplers[failed.member]
+            if not sampler.second_order and sampler >= measured.hierarchy.own:
+                raise failed.original() from None
+            cost = sum(self._workers.gather([self._bar.spent - before]))
+            self._log.failures[place] = Failure(sampler, cost, str(failed))
+            self._log.save()
+            return
+        measured.spent += nfe
+        for level, result in results.items():
+            measured.results.setdefault(level, []).append(result)

@@ -1,165 +1,173 @@
-"""Running the batches of an estimate. Each is an ordinary run, with its trees, couplings, store and processes.
+"""Running the batches of an estimate. Each is an ordinary run, with its strategy, couplings, store and processes.
 
 The estimate's own store lists the batches. A resumed run first repeats those, and finds their finished groups. So it
 keeps them all, even if today's planner would have asked for others.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from operator import attrgetter
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..basics import files
-from ..basics.checks import flag, one_of, whole_number
+from ..basics.checks import flag, whole_number
 from ..basics.devices import plain_cpu
 from ..basics.features import Features, apply_features
+from ..particles.ordering import MAX_DIMENSION
 from ..particles.plan import MIN_GROUPS, child_seed
+from ..particles.strategy import Diagnosis
 from ..process.checked import CheckedProcess
+from ..rare.tail import tail_settings
+from ..run.api import start_run
 from ..run.options import Request
 from ..run.runner import Run
 from ..run.signature import Signature
 from ..run.store import ESTIMATE, FinishedGroup, Store, begin
 from ..run.workers import Spend, Workers
-from ..samples.weighted import provenance_of
+from ..samples.weighted import WeightedSamples, provenance_of, with_values
 from ..splitting.trees import choose_trees
-from ..splitting.tuning import TUNING
-from .goal import Goal
-from .levels import (
-    LEAST_PATHS,
-    Batch,
-    BatchResult,
-    Hierarchy,
-    LevelStatistics,
-    PilotPaths,
-    RunningSums,
-    Sampler,
-    of_running_sums,
-)
-from .shared_noise import SamplerFailed, SharedNoise, blaming
+from ..splitting.tuning import TUNING as TREE_TUNING
+from .levels import Batch, Hierarchy, Sampler
+from .shared_noise import Member, SamplerFailed, SharedNoise
+from .statistics import BatchResult, Moments, Statistic
+from .stopping import Goal
+from .tuning import TUNING
 
-# Groups beyond this number are added to earlier ones, so that memory stays flat.
-_MOST_SUMS = 64
+# The moments of groups beyond this number are added to earlier ones, so that memory stays flat.
+_MOST_GROUPS = 64
 _LARGEST = 1e100
 # In few dimensions trees gain so much that a smaller batch pays for a pilot.
 _FEW_DIMENSIONS = 8
-_TUNING_IN_FEW_DIMENSIONS = replace(TUNING, paths_for_pilot=80)
+_IN_FEW_DIMENSIONS = replace(TREE_TUNING, paths_for_pilot=80)
 
 
-Content = TypeVar("Content", RunningSums, PilotPaths)
-
-
-class _Part(NamedTuple, Generic[Content]):
-    """What one process keeps of some groups. `place` begins with their condition, and `shape` is that of one value."""
+class _Part(NamedTuple):
+    """What one process keeps of a group. `place` begins with its condition, and `shape` is that of one value."""
 
     place: tuple[int, ...]
     shape: tuple[int, ...]
     nfe: int
-    content: Content
+    mass: float
+    content: Any
+    record: WeightedSamples | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class BatchRunner:
-    """`request` has the call's options for runs. Each batch gets a seed and a folder by its number."""
+    """`request` has the call's options for runs. Each batch gets a seed and a folder by its number.
+
+    Attributes:
+        shape: That of one value of the function.
+        is_boolean, samples_differ: What this process has seen of the function's values, and of the samples.
+        diagnoses: What the strategy says of the last batch of each condition.
+    """
 
     hierarchy: Hierarchy
     fn: Features | None
+    statistic: Statistic
     request: Request
     workers: Workers
     seed: int
+    shape: tuple[int, ...] = ()
+    is_boolean: bool = False
+    samples_differ: bool | None = None
+    is_first: bool = True
+    diagnoses: dict[int, Diagnosis | None] = field(default_factory=dict)
 
-    def measure(self, batch: Batch, number: int, spend: Spend) -> BatchResult:
-        """Every process gets the outcome, or the `SamplerFailed` that any of them met."""
-        result: LevelStatistics | PilotPaths
-        if batch.kind == "level":
-            totals, shape, nfe = self._run(batch, number, spend, self._running_sums)
-            result = _reading(totals, nfe / self.hierarchy.cost(batch.samplers))
-            reach = np.maximum(-result.least, result.most).max()
-        else:
-            paths, shape, nfe = self._run(batch, number, spend, self._paths)
-            result = _stacked([part.content for part in paths], self.hierarchy.checked.num_conditions)
-            reach = np.abs(result.values).max()
-        if number == 0 and 0 < reach < 1 / _LARGEST:
-            raise ValueError(
-                f"`fn` gives only numbers below {1 / _LARGEST}, whose squares would be lost. Scale them up."
-            )
-        return BatchResult(result, shape, nfe)
-
-    def _run(
-        self, batch: Batch, number: int, spend: Spend, keep: Callable[[Iterator[FinishedGroup]], list[_Part[Content]]]
-    ) -> tuple[list[_Part[Content]], tuple[int, ...], int]:
-        """The parts of all processes in order, the shape of the value, and the cost."""
-        processes = [self.hierarchy.process(sampler) for sampler in batch.samplers]
-        checked = processes[0] if len(processes) == 1 else CheckedProcess(SharedNoise(processes))
-        request = self._request(batch, number)
-        tuning = _TUNING_IN_FEW_DIMENSIONS if self.hierarchy.checked.dimension <= _FEW_DIMENSIONS else TUNING
-        trees = choose_trees(checked, request, tuning)
-        parts: list[_Part[Content]]
-        with blaming(-1), _in_our_words():
-            parts = self.workers.together(lambda: keep(Run(checked, request, trees, keep=False).groups(spend)))
+    def measure(self, batch: Batch, number: int, spend: Spend) -> tuple[BatchResult, int]:
+        """The result and its cost. Every process gets those, or the `SamplerFailed` that any of them met."""
+        members = [
+            CheckedProcess(Member(self.hierarchy.process(sampler), place, batch.conditions))
+            for place, sampler in enumerate(batch.samplers)
+        ]
+        checked = members[0] if len(members) == 1 else CheckedProcess(SharedNoise(members))
+        request = self._request(batch, number, checked)
+        with _in_our_words():
+            run = self._start(checked, request)
+            parts = self.workers.together(lambda: self._kept(batch, run.groups(spend)))
         parts.sort(key=attrgetter("place"))
-        shape = (checked.num_conditions, *parts[0].shape) if checked.gives_list else parts[0].shape
-        return parts, shape, sum(part.nfe for part in parts)
+        conditions = batch.conditions or range(checked.num_conditions)
+        groups: dict[int, list[tuple[float, Any]]] = {condition: [] for condition in conditions}
+        records: dict[int, list[WeightedSamples]] = {condition: [] for condition in conditions}
+        for part in parts:
+            groups[conditions[part.place[0]]].append((part.mass, part.content))
+            records[conditions[part.place[0]]] += [] if part.record is None else [part.record]
+        self.diagnoses |= {condition: run.strategy.diagnose(own) for condition, own in records.items() if own}
+        if len(members) == 1:
+            self.shape = parts[0].shape
+        self.is_first = False
+        nfe = sum(part.nfe for part in parts)
+        return BatchResult(nfe / checked.path_cost / len(conditions), groups), nfe
 
-    def _request(self, batch: Batch, number: int) -> Request:
-        folder, coupling = self.request.output_dir, self.request.coupling
+    def values(self, stacked: Tensor) -> Tensor:
+        """The function of each sampler's samples, (paths, samplers, ...), in float64 on the CPU."""
+        self.samples_differ = self.samples_differ or bool((stacked != stacked[:1]).any())
+        columns = []
+        for member, samples in enumerate(stacked.unbind(1)):
+            values = apply_features(self.fn, samples, "fn", self.request.max_batch_size)
+            self.is_boolean = values.dtype == torch.bool
+            values = _real(values)
+            if not (values.abs() < _LARGEST).all():
+                raise SamplerFailed(f"`fn` returned NaN, or a number beyond {_LARGEST}, for a finished sample.", member)
+            if self.is_first and 0 < values.abs().max() < 1 / _LARGEST:
+                raise ValueError(
+                    f"`fn` gives only numbers below {1 / _LARGEST}, whose squares would be lost. Scale them up."
+                )
+            columns.append(values)
+        return torch.stack(columns, 1)
+
+    def _start(self, checked: CheckedProcess, request: Request) -> Run:
+        if request.focus is not None:
+            return start_run(checked, request, keep=False)
+        tuning = _IN_FEW_DIMENSIONS if self.hierarchy.checked.dimension <= _FEW_DIMENSIONS else TREE_TUNING
+        return Run(checked, request, choose_trees(checked, request, tuning), keep=False)
+
+    def _request(self, batch: Batch, number: int, checked: CheckedProcess) -> Request:
+        def features(samples: Tensor) -> Tensor:
+            return self.statistic.features(self.values(samples if len(batch.samplers) > 1 else samples[:, None]))
+
+        folder = self.request.output_dir
         request = replace(
             self.request,
             budget=batch.nfe,
             # Torch's generator keeps 32 bits of a seed, which is plenty for the few batches of a run.
             generator=torch.Generator().manual_seed(child_seed(self.seed, number + 1)),
             output_dir=None if folder is None else folder / f"batch-{number:04d}",
-            num_groups=batch.groups,
+            features=None if self.fn is None and len(batch.samplers) == 1 else features,
+            allocation=self.request.allocation if batch.allocated else None,
         )
-        if batch.kind != "level":
-            return replace(request, split=False, coupling="independent")
-        if coupling == "auto":
+        if request.focus is not None:
+            return request
+        if not batch.coupled:
+            return replace(request, coupling="independent", split=False, allocation=None, num_groups=batch.groups)
+        coupling = request.coupling
+        if coupling == "auto" or (coupling == "array-rqmc" and checked.dimension > MAX_DIMENSION):
             coupling = "sorted" if self.hierarchy.checked.dimension == 1 else "balanced"
-        features = self._difference if len(batch.samplers) > 1 else None if self.fn is None else self._value
         # Independent noise would ask for the paper's pilot in every batch.
-        return replace(request, coupling=coupling, split=coupling != "independent", features=features)
+        split = coupling != "independent" or request.allocation is not None
+        return replace(request, coupling=coupling, split=split, num_groups=batch.groups)
 
-    def _values(self, stacked: Tensor) -> Tensor:
-        """The function of each sampler's samples, (paths, samplers, ...)."""
-        each = [_real(apply_features(self.fn, own, "fn", self.request.max_batch_size)) for own in stacked.unbind(1)]
-        for member in (member for member, values in enumerate(each) if not (values.abs() < _LARGEST).all()):
-            raise SamplerFailed(f"`fn` returned NaN, or a number beyond {_LARGEST}, for a finished sample.", member)
-        return torch.stack(each, 1)
-
-    def _value(self, samples: Tensor) -> Tensor:
-        return self._values(samples[:, None])[:, 0]
-
-    def _difference(self, stacked: Tensor) -> Tensor:
-        return torch.sub(*self._values(stacked).unbind(1))
-
-    def _running_sums(self, groups: Iterator[FinishedGroup]) -> list[_Part[RunningSums]]:
-        parts: dict[tuple[int, ...], _Part[RunningSums]] = {}
-        for phase, condition, number, samples, _ in groups:
+    def _kept(self, batch: Batch, groups: Iterator[FinishedGroup]) -> list[_Part]:
+        parts: dict[tuple[int, ...], _Part] = {}
+        for phase, condition, number, samples, record in groups:
             with plain_cpu():
                 values = _real(samples.values).reshape(len(samples), -1).numpy()
-                total = RunningSums.of(values, samples.weights.numpy(), provenance_of(samples).mass)
-            place, nfe = (condition, phase, number % _MOST_SUMS), samples.nfe
-            if place in parts:
-                total, nfe = total.plus(parts[place].content), nfe + parts[place].nfe
-            parts[place] = _Part(place, tuple(samples.values.shape[1:]), nfe, total)
+            content = self.statistic.keep(batch.samplers, values, samples.weights.numpy())
+            mass, nfe = provenance_of(samples).mass, samples.nfe
+            place = (condition, phase, number % _MOST_GROUPS if isinstance(content, Moments) else number)
+            if (earlier := parts.get(place)) is not None:
+                masses = np.array([earlier.mass, mass])
+                content = Moments(*np.stack([earlier.content, content], 1)).pooled(masses / masses.sum())
+                mass, nfe = mass + earlier.mass, nfe + earlier.nfe
+            recorded = None if record is None else with_values(samples, record)
+            parts[place] = _Part(place, tuple(samples.values.shape[1:]), nfe, mass, content, recorded)
         return list(parts.values())
-
-    def _paths(self, groups: Iterator[FinishedGroup]) -> list[_Part[PilotPaths]]:
-        parts = []
-        for _, condition, number, samples, _ in groups:
-            values = self._values(samples.values.to(self.hierarchy.checked.device))
-            with plain_cpu():
-                flat = samples.values.reshape(*values.shape[:2], -1).double()
-                gaps = torch.cdist(flat, flat, compute_mode="donot_use_mm_for_euclid_dist").square()
-                size = float(flat[:, 0].square().sum(1).mean())
-                paths = PilotPaths(values.reshape(*values.shape[:2], -1).numpy(), gaps.numpy(), size)
-            parts.append(_Part((condition, number), tuple(values.shape[2:]), samples.nfe, paths))
-        return parts
 
 
 @contextmanager
@@ -179,29 +187,20 @@ def _real(values: Tensor) -> Tensor:
     return values.cpu().double()
 
 
-def _reading(parts: list[_Part[RunningSums]], paths: float) -> LevelStatistics:
-    totals: dict[tuple[int, ...], RunningSums] = {}
-    for place, *_, total in parts:
-        totals[place] = total.plus(totals.get(place))
-    return of_running_sums(((place[0], total) for place, total in totals.items()), paths)
-
-
-def _stacked(parts: list[PilotPaths], conditions: int) -> PilotPaths:
-    values = np.split(np.concatenate([part.values for part in parts]), conditions)
-    gaps = np.split(np.concatenate([part.gaps for part in parts]), conditions)
-    return PilotPaths(np.concatenate(values, 2), np.mean(gaps, 0), float(np.mean([part.size for part in parts])))
-
-
 class Failure(NamedTuple):
-    """The `sampler` that gave NaN or infinity, and the NFE that its batch had spent by then."""
+    """The `sampler` that failed, why, and the NFE that its batch had spent by then."""
 
     sampler: Sampler
     nfe: int
+    reason: str
 
 
 @dataclass
 class BatchLog:
-    """The batches so far, round by round, and the `failures` by their batch's number. They are the notes of `store`."""
+    """The batches so far, round by round, and the `failures` by their batch's number. They are the notes of `store`.
+
+    A batch of no groups is the pilot of a folder of version 1, which `legacy` reads.
+    """
 
     seed: int
     store: Store | None = None
@@ -212,7 +211,8 @@ class BatchLog:
     def open(cls, hierarchy: Hierarchy, goal: Goal, request: Request, workers: Workers) -> "BatchLog":
         """The stored log of this very call, or else an empty one. Only the first process writes it."""
         # As text, which is compared to its last digit.
-        asked = {name: repr(value) for name, value in asdict(goal).items()} | {"coupling": request.coupling}
+        asked: dict[str, Any] = {name: repr(value) for name, value in asdict(goal).items()}
+        asked |= {"coupling": request.coupling, "focus": tail_settings(request.focus)}
         signature = Signature(hierarchy.checked, request, asked)
         seed, store = begin(ESTIMATE, signature, workers, lambda: {"rounds": [], "failures": []})
         if store is None:
@@ -220,10 +220,10 @@ class BatchLog:
         with files.reading(store.path / ESTIMATE.manifest):
             for name in {"rounds", "failures"} - store.notes.keys():
                 raise ValueError(f"it lacks `{name}`.")
-            rounds = [[_batch(**batch) for batch in batches] for batches in store.notes["rounds"]]
+            rounds = [[_batch(hierarchy, **batch) for batch in batches] for batches in store.notes["rounds"]]
             failures = dict(_failure(**failure) for failure in store.notes["failures"])
-            for batches in rounds:
-                _check_round(batches, hierarchy)
+            if not all(rounds):
+                raise ValueError("one of its `rounds` is empty.")
         return cls(seed, None if workers.rank else store, rounds, failures)
 
     def save(self) -> None:
@@ -233,29 +233,34 @@ class BatchLog:
             self.store.write_manifest({"rounds": rounds, "failures": failures})
 
 
-def _check_round(batches: list[Batch], hierarchy: Hierarchy) -> None:
-    if not batches:
-        raise ValueError("one of its `rounds` is empty.")
-    for batch in batches:
-        cost = (
-            sum(hierarchy.process(sampler).path_cost for sampler in batch.samplers) * hierarchy.checked.num_conditions
-        )
-        fewest = 1 if batch.kind == "check" else LEAST_PATHS
-        if batch.nfe < fewest * cost or (batch.kind == "level" and batch.groups < MIN_GROUPS):
-            raise ValueError(f"a batch of {batch.nfe} NFE in {batch.groups} groups is too small for an error bar.")
-
-
-def _batch(kind: Any, samplers: Any, nfe: Any, groups: Any) -> Batch:
-    one_of("kind", kind, ("level", "survey", "check"))
+def _batch(
+    hierarchy: Hierarchy,
+    samplers: Any,
+    nfe: Any,
+    groups: Any,
+    conditions: Any = None,
+    allocated: Any = False,
+    coupled: Any = True,
+    kind: Any = "level",
+) -> Batch:
+    """A batch as it was stored, if it could have been planned."""
     listed = tuple(_sampler(*each) for each in samplers)
-    if not (1 <= len(listed) <= 2 if kind == "level" else len(listed) >= 2) or len(set(listed)) < len(listed):
-        raise ValueError(f"a batch of the kind {kind!r} cannot have the `samplers` {samplers}.")
-    return Batch(kind, listed, whole_number("nfe", nfe), whole_number("groups", groups))
+    is_old_pilot = kind in ("survey", "check") or groups == 0
+    if len(set(listed)) < len(listed) or not (len(listed) >= 2 if is_old_pilot else 1 <= len(listed) <= 2):
+        raise ValueError(f"a batch cannot have the `samplers` {samplers}.")
+    count = hierarchy.checked.num_conditions
+    if conditions is not None:
+        conditions = tuple(sorted({whole_number("conditions", each, 0, count - 1) for each in conditions}))
+    batch = Batch(listed, whole_number("nfe", nfe), 0 if is_old_pilot else whole_number("groups", groups), conditions)
+    cost = sum(hierarchy.process(sampler).path_cost for sampler in listed) * len(conditions or range(count))
+    if not is_old_pilot and (batch.nfe < TUNING.least_paths * cost or batch.groups < MIN_GROUPS):
+        raise ValueError(f"a batch of {batch.nfe} NFE in {batch.groups} groups is too small for an error bar.")
+    return batch._replace(allocated=flag("allocated", allocated), coupled=flag("coupled", coupled))
 
 
-def _failure(order: Any, sampler: Any, nfe: Any) -> tuple[int, Failure]:
-    return whole_number("order", order, 0), Failure(_sampler(*sampler), whole_number("nfe", nfe, 0))
+def _failure(order: Any, sampler: Any, nfe: Any, reason: Any = "it gave NaN or infinity.") -> tuple[int, Failure]:
+    return whole_number("order", order, 0), Failure(_sampler(*sampler), whole_number("nfe", nfe, 0), str(reason))
 
 
-def _sampler(steps: Any, quick: Any) -> Sampler:
-    return Sampler(whole_number("steps", steps), flag("quick", quick))
+def _sampler(steps: Any, second_order: Any) -> Sampler:
+    return Sampler(whole_number("steps", steps), flag("second_order", second_order))

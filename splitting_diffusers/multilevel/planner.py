@@ -1,259 +1,482 @@
-"""Deciding the next batches. Nothing here runs or draws, so the same measurements always give the same batches.
+"""Deciding what runs next. Nothing here runs or draws, so the same results always give the same batches.
 
-A run opens with a pilot: a few paths of all the coarse samplers on shared noise, and a check of the user's own steps.
-Each later round spends what the design says, until the budget is used or the tolerance is met.
+1. **The pilot** is a smallest batch of each difference, and of the finest sampler. It reaches the user's own steps if
+   it can afford them. A denoiser's steps follow a smooth schedule and are dear, so there it may stop short of them.
+2. **A bias that does not fall** is followed to finer steps, and nothing is extrapolated meanwhile.
+3. **Every other round** spends where it lowers the posterior variance most. Counts finer than the user's come in only
+   if a difference has been measured above its noise. With weights w, variances V and costs C of one path, a level's
+   best share is in proportion to |w|·√(V·C) (Giles, 2008). The weights depend on the shares in turn, so the two are
+   found alternately, which is the multiplicative algorithm for a c-optimal design.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .goal import Goal
-from .levels import LEAST_PATHS, Batch, Hierarchy, Level, Measurements, Sampler
-from .weights import Assessment, Design, assess
+from .combination import Combination, inverse
+from .levels import Batch, Hierarchy, Level, Sampler
+from .statistics import (
+    BatchResult,
+    LevelStatistics,
+    Solution,
+    Statistic,
+    independent_coordinates,
+    main_level,
+    with_unseen_jumps,
+)
+from .stopping import Goal, Scatter
+from .tuning import TUNING
 
-# A run towards a tolerance rests on this many paths at least.
-_FIRST_PATHS = 64
-# It then aims a little below the tolerance, and a round multiplies what it has spent by a factor in this range.
-_MARGIN, _GROWTH = 0.95, (1.1, 5.0)
-_SHORT = 0.8
-# The shares of their planned spending that means and differences get when they first run on a budget, before the
-# last round. Differences teach the most. Means mostly wait for that round, in which their groups are large.
-_EARLY_SHARES = {1: 0.08, 2: 0.4}
-_EARLY_PATHS = 200
-# While the end is not in sight, this share of a round probes this many differences, if the bias has this share in
-# the error or the cost.
-_PROBING, _PROBES, _BIAS_MATTERS = 0.6, 3, 0.2
-# On a budget, the probes get this share of it.
-_PROBING_BUDGET = 0.08
+_ALTERNATIONS = 12
+# Of order ½, a difference is half of the one two levels before. At this share of it, the bias has stopped falling.
+_STALLED = 0.75
+# A sampler has blown up if it lies this many times further from the next one than the samples scatter.
+_BLOWN_UP = 100.0
 # So small a share of a budget is not worth another round.
-_LEFT_OVER = 0.03
-# Fewer paths of a difference gain nothing from a coupling, so each is a group, which steadies the error bar.
-_COUPLED_DIFFERENCES = 48
-# An SDE whose bias does not fall is followed up to this many times its steps, or this many steps.
-_PURSUIT, _PURSUIT_STEPS = 16, 1024
-# A relative tolerance is given up for a value that this many paths cannot tell from zero.
-_PATHS_FOR_SIGN = 10_000
-# Three differences are the fewest that show how a bias falls. Up to the target itself, nothing needs to be shown.
-LEAST_SAMPLERS = 4
-_PILOT_PATHS = 24
-_PILOT_STEPS = 96
-# The shares of a budget that the pilot takes: usually, to reach the target or have paths enough, and at the most.
-_USUAL_SHARE, _LARGER_SHARE, _MOST_SHARE = 0.05, 0.075, 0.25
-_CHECK_SHARE, _CHECK_PATHS = 0.06, (2, 3)
+_LEFT_OVER = 0.02
 
 
-class NextBatches(NamedTuple):
-    """No batches end the run. `projected` is its whole cost, which cannot fall much below `at_least`."""
+@dataclass
+class Measurements:
+    """Everything that a run knows so far.
+
+    Attributes:
+        conditions: Those that have not met the tolerance.
+        is_boolean: Whether the function returns booleans.
+        is_deterministic: Whether all the samples of each sampler were the very same.
+        doubted: The conditions whose last batch the strategy had doubts about.
+        is_focused: Whether the paths aim at a rare event, so that their number says nothing of its weight.
+    """
+
+    hierarchy: Hierarchy
+    statistic: Statistic
+    conditions: tuple[int, ...]
+    is_focused: bool = False
+    is_boolean: bool = False
+    is_deterministic: bool = False
+    doubted: frozenset[int] = frozenset()
+    spent: int = 0
+    results: dict[Level, list[BatchResult]] = field(default_factory=dict)
+
+    @property
+    def least_paths(self) -> int:
+        return TUNING.focused_paths if self.is_focused else TUNING.least_paths
+
+    def usable(self) -> dict[Level, list[BatchResult]]:
+        return {level: own for level, own in sorted(self.results.items()) if self.hierarchy.has(level)}
+
+    def chain(self) -> list[Level]:
+        """The measured differences between successive counts, from the coarsest up to the first that is missing."""
+        pairs: list[Level] = []
+        for coarse, fine in pairwise(self.hierarchy.usable()):
+            if (fine, coarse) not in self.results:
+                break
+            pairs.append((fine, coarse))
+        return pairs
+
+    def cost(self, level: Level) -> int:
+        """Of one path for each condition."""
+        return self.hierarchy.cost(level) * len(self.conditions)
+
+    def statistics(self) -> dict[Level, LevelStatistics]:
+        return {
+            level: LevelStatistics.of([(each.paths, self.statistic.table(each, self.conditions)) for each in own])
+            for level, own in self.usable().items()
+        }
+
+
+class Assessment(NamedTuple):
+    """
+    Attributes:
+        has_unknown_bias: Whether the bias could not be measured, or does not fall. `solution` then leaves it out.
+    """
+
+    combination: Combination
+    solution: Solution
+    scatter: Scatter
+    is_stalled: bool
+    has_unknown_bias: bool
+
+
+def assess(measured: Measurements, goal: Goal) -> Assessment:
+    """With only a budget, the weights serve the sum of the squared errors. With a tolerance they serve the worst."""
+    results, statistic = measured.usable(), measured.statistic
+    singles = [own for level, own in results.items() if len(level) == 1]
+    statistic.begin(max(singles, key=lambda own: sum(each.paths for each in own)), measured.conditions)
+    levels = measured.statistics()
+    deviation = levels[main_level(levels)].moments.deviation
+    unit = np.ones_like(deviation)
+    if goal.tolerance is not None:
+        unit = 1 / np.where(deviation > 0, deviation, deviation.max() or 1.0)
+    passes = max(statistic.passes, 2 if goal.tolerance is not None and deviation.size > 1 else 1)
+    for number in range(passes):
+        if number and statistic.passes > 1:
+            levels = measured.statistics()
+        found = _assess_once(measured, goal, levels, unit)
+        mean = found.solution
+        weighed = [
+            (w, results[level]) for level, w in zip(found.combination.levels, found.combination.weights, strict=True)
+        ]
+        found = found._replace(solution=statistic.solve(mean, weighed, measured.conditions))
+        if goal.tolerance is not None and number + 1 < passes:
+            excess = goal.excess(found.solution.value, found.solution.half_width(), hopeful=True).clip(max=1e30)
+            if excess.any():
+                # Errors count in units of the tolerance, and the more so the larger they are.
+                unit = (excess / excess.max()).clip(min=1e-3) ** 2 / np.where(excess > 0, mean.half_width(), np.inf)
+    return found
+
+
+def _assess_once(
+    measured: Measurements, goal: Goal, levels: dict[Level, LevelStatistics], unit: np.ndarray
+) -> Assessment:
+    hierarchy, chain = measured.hierarchy, measured.chain()
+    main = levels[main_level(levels)]
+    is_constant = main.moments.deviation == 0
+    # Booleans that never changed lie within about 3 / paths of their value. Until that is small, they wait for a hit.
+    is_settled = goal.tolerance is None or goal.relative or main.paths * goal.tolerance > 4
+    is_boolean = is_constant & measured.is_boolean & (is_settled or goal.left(measured.spent) < measured.spent / 4)
+    is_certain = measured.is_deterministic and (goal.tolerance is None or main.paths >= TUNING.patience / 16)
+    scatter = main.scatter(is_boolean | is_certain)
+    independent = independent_coordinates(main, unit)
+    if measured.is_focused:
+        # Weighted paths cannot be counted, so the strategy says whether a few of them carry the estimate.
+        is_doubted = np.isin(measured.conditions, list(measured.doubted))[:, None]
+        carriers = np.where(is_constant, 0.0, np.where(is_doubted, TUNING.carriers / 2, np.inf))
+        scatter = Scatter(main.paths, carriers, *np.zeros((2, *carriers.shape), bool))
+    else:
+        levels = with_unseen_jumps(levels, 1.0 * is_boolean, independent)
+    finest = chain[-1][0] if chain else main_level(levels)[0]
+    is_stalled = finest != hierarchy.target and _has_stalled([levels[pair] for pair in chain], main, unit)
+    has_unknown_bias = finest != hierarchy.target and (is_stalled or len(chain) < TUNING.differences)
+    if has_unknown_bias or not chain:
+        samplers = hierarchy.usable(finest.steps) if chain else [finest]
+        anchor: Sampler | None = finest
+    else:
+        samplers = hierarchy.usable(finest.steps * 2**TUNING.horizon if hierarchy.target is None else np.inf)
+        anchor = hierarchy.own if _must_reach_own(hierarchy, goal) and finest >= hierarchy.own else None
+    known = {
+        level: own
+        for level, own in levels.items()
+        if all(each in samplers or (each.second_order and chain) for each in level)
+    }
+    has_limit = hierarchy.target is None and not has_unknown_bias
+    combination = Combination(
+        known,
+        samplers,
+        anchor,
+        has_limit,
+        unit,
+        min(independent * len(measured.conditions), TUNING.independent_coordinates),
+    )
+    return Assessment(combination, combination.solution(measured.is_focused), scatter, is_stalled, has_unknown_bias)
+
+
+def _must_reach_own(hierarchy: Hierarchy, goal: Goal) -> bool:
+    """Without a noise schedule, any single step may hold what coarser ones miss."""
+    return goal.exact or hierarchy.checked.noise_levels is None
+
+
+def _has_stalled(chain: Sequence[LevelStatistics], main: LevelStatistics, unit: np.ndarray) -> bool:
+    """A difference far below the sampling error, or as small as rounding, is no sign of anything."""
+    if len(chain) < TUNING.differences:
+        return False
+    squares = np.array([((each.mean * unit) ** 2).sum() for each in chain[-3:]])
+    noise = np.array([(each.variance * unit**2).sum() for each in chain[-3:]])
+    negligible = ((main.variance / 100 + (1e-6 * main.mean) ** 2 * (main.variance == 0)) * unit**2).sum()
+    is_clear = squares[-1] > 9 * noise[-1] + negligible
+    before = np.sqrt(squares[:2] + noise[:2]).max()
+    return bool(is_clear and np.sqrt(squares[-1]) - 2 * np.sqrt(noise[-1]) > _STALLED * before)
+
+
+def drop_blown_up(measured: Measurements) -> None:
+    """Too few steps can make a sampler unstable without making it overflow."""
+    chain = measured.chain()
+    singles = [level for level in measured.usable() if len(level) == 1]
+    if not chain or not singles or measured.statistic.passes > 1:
+        return
+    levels = measured.statistics()
+    sizes = [np.hypot(levels[pair].mean, levels[pair].moments.deviation) for pair in chain]
+    usual = np.maximum(levels[max(singles)].moments.deviation, sizes[-1])
+    for (_, coarse), size in zip(chain[::-1], sizes[::-1], strict=True):
+        if coarse < measured.hierarchy.own and 2 * ((usual > 0) & (size > _BLOWN_UP * usual)).sum() > (usual > 0).sum():
+            measured.hierarchy.drop(coarse, "its values lie far from those of the next finer one.")
+        usual = np.maximum(usual, size)
+
+
+def least_budget(hierarchy: Hierarchy, goal: Goal, conditions: int) -> int:
+    plain = TUNING.least_paths * hierarchy.cost((hierarchy.own,))
+    tops = [] if goal.exact else _possible_tops(hierarchy)[:1]
+    pilots = (_pilot_cost(hierarchy, top) / TUNING.largest_pilot_share for top in tops)
+    return int(np.ceil(min([plain, *pilots]) * conditions))
+
+
+def pilot(measured: Measurements, goal: Goal, projected: float) -> list[Batch]:
+    """The pilot's batches that are still missing, for a run that is expected to cost `projected`."""
+    hierarchy, results = measured.hierarchy, measured.usable()
+    top = _pilot_top(measured, goal, projected)
+    alone: dict[Level, int] = {(hierarchy.own,): _first_paths(measured, goal)}
+    paths = alone if top is None else _pilot_paths(hierarchy, top)
+    has_single = any(len(level) == 1 for level in results)
+    has_solver = any(level[-1].second_order for level in results)
+    missing = {
+        level: count
+        for level, count in paths.items()
+        if not (level in results or (has_single and len(level) == 1) or (has_solver and level[-1].second_order))
+    }
+    if sum(count * measured.cost(level) for level, count in missing.items()) > goal.left(measured.spent):
+        missing = {} if has_single else alone
+    batches = [batch_of(measured, goal, level, count * measured.cost(level)) for level, count in missing.items()]
+    return batches if sum(batch.nfe for batch in batches) <= goal.left(measured.spent) else []
+
+
+def _first_paths(measured: Measurements, goal: Goal) -> int:
+    """Those of the user's sampler, if it runs alone. What would not fill a second batch joins the first."""
+    affordable = goal.left(measured.spent) / measured.cost((measured.hierarchy.own,))
+    if goal.tolerance is None or affordable < 2 * measured.least_paths:
+        return max(int(affordable), TUNING.least_paths)
+    return measured.least_paths
+
+
+def _possible_tops(hierarchy: Hierarchy) -> list[Sampler]:
+    """The finest samplers that a pilot may have: those with differences enough below them, or the target itself."""
+    tops = []
+    for below, sampler in enumerate(hierarchy.usable()):
+        if below >= TUNING.differences or (below and sampler == hierarchy.target):
+            tops.append(sampler)
+            if sampler >= hierarchy.own:
+                break
+    return tops
+
+
+def _pilot_top(measured: Measurements, goal: Goal, projected: float) -> Sampler | None:
+    """None if the budget affords only the user's own sampler."""
+    hierarchy = measured.hierarchy
+    costs = {top: _pilot_cost(hierarchy, top) * len(measured.conditions) for top in _possible_tops(hierarchy)}
+    affordable = [top for top, cost in costs.items() if cost <= TUNING.largest_pilot_share * goal.left(0)]
+    if not affordable:
+        return None
+    if _must_reach_own(hierarchy, goal) and affordable[-1] >= hierarchy.own:
+        return affordable[-1]
+    if goal.exact:
+        return None
+    steps = 0 if goal.tolerance is None else TUNING.pilot_steps
+    # Reaching the target itself leaves nothing to extrapolate, which is worth twice as much.
+    shares = {top: TUNING.pilot_share * (2 if top == hierarchy.target else 1) for top in affordable}
+    cheap = [top for top in affordable if costs[top] <= shares[top] * projected or top.steps <= steps]
+    return (cheap or affordable[:1])[-1]
+
+
+def _pilot_paths(hierarchy: Hierarchy, top: Sampler) -> dict[Level, int]:
+    """The coarse differences cost little, so they get enough paths to show their scatter."""
+    paths: dict[Level, int] = {(min(top, hierarchy.own),): TUNING.least_paths}
+    samplers = hierarchy.usable(top.steps)
+    for below_top, (fine, coarse) in enumerate(pairwise(samplers[::-1])):
+        paths[fine, coarse] = TUNING.least_paths * 2 ** min(max(below_top - 1, 0), 2)
+    solver = Sampler(round(top.steps / TUNING.second_order_ratio), second_order=True)
+    if hierarchy.target is not None and solver.steps > TUNING.second_order_ratio and hierarchy.can_run(solver):
+        paths[top, solver] = TUNING.least_paths
+    return paths
+
+
+def _pilot_cost(hierarchy: Hierarchy, top: Sampler) -> int:
+    return sum(count * hierarchy.cost(level) for level, count in _pilot_paths(hierarchy, top).items())
+
+
+def batch_of(measured: Measurements, goal: Goal, level: Level, nfe: float) -> Batch:
+    paths = int(nfe + 1e-6) // measured.cost(level)
+    groups = TUNING.groups_for_budget if goal.tolerance is None else TUNING.groups_for_tolerance
+    has_all = len(measured.conditions) == measured.hierarchy.checked.num_conditions
+    conditions = None if has_all else measured.conditions
+    if paths < TUNING.coupled_paths[len(level) - 1]:
+        return Batch(level, paths * measured.cost(level), min(paths, 2 * groups), conditions, coupled=False)
+    return Batch(level, int(nfe + 1e-6), groups, conditions)
+
+
+def pursuit(measured: Measurements, goal: Goal) -> list[Batch]:
+    """The next finer difference, to see whether the bias falls there."""
+    hierarchy, finest = measured.hierarchy, measured.chain()[-1][0]
+    limit = max(TUNING.pursuit * hierarchy.own.steps, TUNING.pursuit_steps)
+    for finer in hierarchy.usable(limit):
+        if finer > finest:
+            nfe = TUNING.least_paths * measured.cost((finer, finest))
+            return [batch_of(measured, goal, (finer, finest), nfe)] if 2 * nfe <= goal.left(measured.spent) else []
+    return []
+
+
+class Design:
+    """What further paths of each level would do to the pooled squared error.
+
+    Attributes:
+        levels: Those that may run.
+    """
+
+    def __init__(self, measured: Measurements, combination: Combination) -> None:
+        self._measured, self._combination = measured, combination
+        known, chain = combination.levels, measured.chain()
+        finest = chain[-1][0] if chain else combination.main[0]
+        self.levels: list[Level] = [(each,) for each in combination.samplers if each <= finest]
+        self.levels += [level for level in known if len(level) == 2]
+        self.levels += [level[1:] for level in known if len(level) == 2 and level[1].second_order]
+        self.levels = list(dict.fromkeys(self.levels))
+        is_justified = any(
+            combination.pooled(known[pair].mean ** 2) > TUNING.significance**2 * combination.noise(pair)
+            for pair in chain[-TUNING.differences :]
+        )
+        steps_up = [(fine, coarse) for coarse, fine in pairwise(combination.samplers) if fine > finest]
+        self._finer = [pair for pair in steps_up if is_justified or pair[0] <= measured.hierarchy.own]
+        self.levels += self._finer
+        self.costs = np.array([measured.cost(level) for level in self.levels], float)
+        self.paths = np.array([known[level].paths if level in known else 0.0 for level in self.levels])
+        self._noise = np.array([combination.noise(level) if level in known else np.inf for level in self.levels])
+        self._is_single = np.array([len(level) == 1 for level in self.levels])
+        self._like_paths = max(known[combination.main].paths, TUNING.coupled_paths[0])
+        self._rows = np.array([combination.row(level) for level in self.levels])
+        self._variances, self._jumps = np.array([self._variance_of_path(level, chain) for level in self.levels]).T
+
+    @property
+    def error(self) -> float:
+        return sum(part.variance for part in self._combination.parts)
+
+    def needed(self, shrinkage: float) -> float:
+        """The NFE that would divide the squared error by `shrinkage`. Repeating all that has run would do that."""
+        spent = self._measured.spent
+        most = spent * (shrinkage - 1)
+        for nfe in spent * np.geomspace(*TUNING.growth, 8):
+            if nfe < most and shrinkage * self._error_after(self._shared(nfe, self.costs > 0)) <= self.error:
+                return nfe
+        return most
+
+    def spending(self, nfe: float, left: float) -> np.ndarray:
+        """About `nfe` and at most `left`, shared among the levels. None gets less than its smallest batch."""
+        least = self._measured.least_paths * self.costs
+        allowed = least <= left
+        spending = self._shared(nfe, allowed)
+        worth = self._error_after(spending) / (self._measured.spent + nfe)
+        # A level that wants less than its smallest batch gets that only if doing without would cost more.
+        for index in np.argsort(spending / least):
+            if 0 < spending[index] < least[index]:
+                without, whole = spending.copy(), spending.copy()
+                without[index], whole[index] = 0.0, least[index]
+                is_worthwhile = self._error_after(without) - self._error_after(whole) > worth * least[index]
+                spending = whole if is_worthwhile else without
+        # A batch that adds little to its level, and takes little of the round, is not worth its time.
+        spending[(spending < self.paths * self.costs / 3) & (spending < spending.max() / 4)] = 0
+        spending = self._one_level_at_a_time(spending, least)
+        spending[np.cumsum(least * (spending > 0)) > left] = 0
+        if not spending.any() and allowed.any():
+            options = [index for index in np.flatnonzero(allowed) if self.levels[index] not in self._finer[1:]]
+            gains = [(self.error - self._error_after(np.diag(least)[index])) / least[index] for index in options]
+            spending[options[int(np.argmax(gains))]] = 1.0
+        floor = least * (spending > 0)
+        extra = (spending - floor).clip(min=0)
+        extra = extra if extra.any() else floor
+        return floor + extra * max(nfe - floor.sum(), 0) / (extra.sum() or 1.0)
+
+    def _one_level_at_a_time(self, spending: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """A finer difference waits until the one before it has been measured."""
+        first = len(self.levels) - len(self._finer)
+        if spending[first + 1 :].any():
+            spending[first] = max(spending[first], least[first])
+            spending[first + 1 :] = 0
+        return spending
+
+    def _shared(self, nfe: float, allowed: np.ndarray) -> np.ndarray:
+        spending = allowed * nfe / max(allowed.sum(), 1)
+        for _ in range(_ALTERNATIONS):
+            shares = self._linearised(spending)[0] * allowed
+            spending = nfe * shares / (shares.sum() or 1.0)
+        return spending
+
+    def _error_after(self, spending: np.ndarray) -> float:
+        return sum(self._linearised(spending)[1:])
+
+    def _linearised(self, spending: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """At the best weights for `spending`: |w|·√(V·C), the variance of the new paths, and the rest of the error."""
+        new = (spending / self.costs).clip(min=1e-30)
+        total = self.paths + np.maximum(new, TUNING.least_paths)
+        # The credit for unseen jumps falls as 1 / paths², for the old paths too.
+        gains = (np.maximum(new, TUNING.coupled_paths[0]) / self._like_paths) ** (
+            TUNING.coupling_exponent * self._is_single
+        )
+        variances = self._variances / gains + self._jumps / (self.paths + total)
+        squares, error = np.zeros(len(new)), 0.0
+        for part in self._combination.parts:
+            crossed = self._rows @ part.covariance
+            explained = crossed @ part.target
+            system = crossed @ self._rows.T
+            np.fill_diagonal(system, np.diag(system).clip(min=0) + variances / new)
+            weights = inverse(system) @ explained
+            left = max(part.variance - weights @ explained, 0.0)
+            elasticities = np.array([part.elasticities.get(level, 0.0) for level in self.levels])
+            # The new paths' share in each level's precision, and what that does to the size of the bias.
+            fresh = new / (new + variances / self._noise)
+            shrinkage = 1 - elasticities @ fresh
+            squares += shrinkage * weights**2 + left * elasticities * fresh**2 / self._noise
+            error += shrinkage * left
+        sampling = float(squares @ (variances / new))
+        return np.sqrt(squares * variances * self.costs), sampling, max(error - sampling, 0.0)
+
+    def _variance_of_path(self, level: Level, chain: list[Level]) -> tuple[float, float]:
+        """What one more path's worth adds: the variance that its coupling leaves, and 2·J².
+
+        Any sampler is taken to be like the main one. A finer difference has half the variance of the one before it.
+        """
+        combination = self._combination
+        like = combination.main if len(level) == 1 else chain[-1] if level in self._finer else level
+        own = combination.levels[like]
+        uncoupled = combination.pooled(own.moments.deviation**2)
+        measured = combination.pooled(own.error.stderr.numpy() ** 2) * own.paths
+        jumps = combination.unseen(like) * own.paths**2
+        fall = like[0].steps / level[0].steps if level in self._finer else 1.0
+        return fall * min(uncoupled, measured) + 1e-6 * combination.noise(like), fall * jumps
+
+
+class Round(NamedTuple):
+    """No batches end the run. `needed` is what the tolerance is expected to cost from here on."""
 
     batches: list[Batch]
-    projected: float
-    at_least: float = 0.0
+    needed: float
 
 
-def next_round(measured: Measurements, goal: Goal) -> NextBatches:
-    """The stopping rule: the batches to run next, or none if the goal is met or the budget is used."""
-    hierarchy = measured.hierarchy
-    spent = measured.spent
+def next_round(measured: Measurements, goal: Goal, now: Assessment) -> Round:
     left = goal.left(measured.spent)
-    if (batch := pilot_batch(measured, goal)) is not None:
-        return NextBatches([batch], goal.budget or spent + batch.nfe)
-    if not measured.batches and not measured.from_pilot:
-        cost = hierarchy.cost(level := (hierarchy.own,))
-        nfe = left if goal.tolerance is None else min(left, _FIRST_PATHS * cost)
-        batches = [_batch(measured, goal, level, nfe)] if left >= LEAST_PATHS * cost else []
-        return NextBatches(batches, goal.budget or spent + nfe)
-    now = assess(measured, goal)
-    if now.pool.is_stalled and hierarchy.target is None and (batch := _pursuit(measured, goal, now)):
-        return NextBatches([batch], goal.budget or spent + batch.nfe)
-    if goal.tolerance is None:
-        return NextBatches(_on_budget(measured, goal, now), goal.left(0))
-    if now.value is not None and now.excess(goal).max() <= 1:
-        return NextBatches([], spent)
-    if goal.budget is None:
-        _refuse_the_unreachable(now, goal)
-    aim = _MARGIN * _aim(now, goal)
-    needed = _cost_of(now.design, aim, max(spent, 1))
-    # A large batch often gains more than was foreseen, so it is ordered a little short.
-    nfe = float(
-        np.clip(needed * (_SHORT if needed > spent else 1.0), (_GROWTH[0] - 1) * spent, (_GROWTH[1] - 1) * spent)
-    )
-    if goal.budget is not None and 1.2 * nfe >= left:
-        return NextBatches(_batches(measured, goal, now, now.design.spending(left)), goal.budget)
-    while not (spending := now.design.spending(min(nfe, left))).any() and nfe < min(left, 1e18):
-        nfe *= 2
-    if _SHORT * needed > nfe and (probes := _probes(now, now.design.spending(min(needed, left)), _PROBING * nfe)).any():
-        spending = probes + now.design.spending(nfe - probes.sum())
-    batches = _batches(measured, goal, now, spending)
-    cheapest = now.design.prices.at(needed)[now.design.rows.sum(1) != 0].min() / aim
-    # The first rounds know too little of the bias to say what its correction will cost.
-    at_least = needed / 4 if measured.rounds >= 4 else min(cheapest, needed) / 4
-    return NextBatches(batches, min(spent + max(needed, nfe), goal.left(0)), at_least)
+    if left < _LEFT_OVER * goal.left(0):
+        return Round([], 0.0)
+    design = Design(measured, now.combination)
+    needed = np.inf
+    if goal.tolerance is not None:
+        excess = goal.excess(now.solution.value, now.solution.half_width(), hopeful=True).max()
+        # An interval that is still open gives no scale, so the run grows as fast as it may.
+        shrinkage = excess**2 if np.isfinite(excess) else 2 * (1 + TUNING.growth[1])
+        needed = design.needed(shrinkage / TUNING.aim) if excess > 1 else 0.0
+    if more := pilot(measured, goal, min(goal.left(0), measured.spent + needed)):
+        return Round(more, needed)
+    spending = np.zeros(len(design.levels))
+    if needed:
+        spending = design.spending(goal.round_size(needed, measured.spent), left)
+    if goal.waits_for(now.scatter).any():
+        index = _level_to_show(now.combination, design, spending)
+        # Twice the paths, or enough to show the scatter of a normal law.
+        wanted = max(2 * now.scatter.paths, 6 * TUNING.carriers) - design.paths[index]
+        spending[index] += np.clip(wanted * design.costs[index] - spending[index], 0, left - spending.sum())
+    planned = zip(design.levels, spending, measured.least_paths * design.costs, strict=True)
+    return Round([batch_of(measured, goal, level, nfe) for level, nfe, least in planned if nfe + 1e-6 >= least], needed)
 
 
-def _on_budget(measured: Measurements, goal: Goal, now: Assessment) -> list[Batch]:
-    if now.value is not None and goal.left(measured.spent) < _LEFT_OVER * goal.left(0):
-        return []
-    spending = now.design.spending(goal.left(measured.spent))
-    if not measured.rounds and (probes := _probes(now, spending, _PROBING_BUDGET * goal.left(0))).any():
-        return _batches(measured, goal, now, probes)
-    # Sizes that depend on the samples that they count would bias an exact run.
-    if measured.rounds < 2 and now.design.chain is None:
-        early = spending * [_EARLY_SHARES[len(level)] * (level not in now.pool.used) for level in now.pool.levels]
-        fewest = np.where(now.design.rows.sum(1) == 0, now.design.least, _EARLY_PATHS * now.pool.costs)
-        if (early >= fewest).any():
-            return _batches(measured, goal, now, np.where(early >= fewest, early, 0.0))
-    return _batches(measured, goal, now, spending)
-
-
-def _probes(now: Assessment, plan: np.ndarray, nfe: float) -> np.ndarray:
-    """`nfe` for the differences just below the sampler on which `plan` rests, if the bias is what makes it dear.
-
-    They are larger than finer ones and as cheap to measure, so they are the first to show whether the bias is small.
-    The design does not see that, as it takes the bias's size for known.
-    """
-    design = now.design
-    levels = now.pool.levels
-    probes = np.zeros(len(plan))
-    if design.chain is not None or not plan.any():
-        return probes
-    weights = design.weights(design.precision_after(plan))
-    is_single = design.rows.sum(1) != 0
-    share = design.bias_square(weights) / design.error_square(plan) + plan[~is_single].sum() / plan.sum()
-    (base,) = levels[np.argmax(weights * is_single)]
-    below = [n for n, level in enumerate(levels) if level[1:] and level[0] <= base]
-    chosen = [n for n in below if levels[n][0].quick == levels[n][1].quick == base.quick][-_PROBES:]
-    probes[chosen] = nfe / _PROBES * (share > _BIAS_MATTERS)
-    return np.where(probes >= design.least, probes, 0.0)
-
-
-def _batches(measured: Measurements, goal: Goal, now: Assessment, spending: np.ndarray) -> list[Batch]:
-    is_single = now.design.rows.sum(1) != 0
-    if goal.tolerance is not None and now.value is None and spending.any():
-        first = np.argmax(spending * is_single)
-        room = goal.left(measured.spent) - spending.sum()
-        spending[first] += np.clip(_FIRST_PATHS * now.pool.costs[first] - spending[first], 0, room)
-    planned = zip(now.pool.levels, spending, now.design.least, strict=True)
-    return [_batch(measured, goal, level, nfe) for level, nfe, least in planned if nfe + 1e-6 >= least]
-
-
-def _batch(measured: Measurements, goal: Goal, level: Level, nfe: float) -> Batch:
-    paths = (whole := int(nfe + 1e-6)) // measured.hierarchy.cost(level)
-    is_lone = len(level) == 2 and paths < _COUPLED_DIFFERENCES
-    return Batch("level", level, whole, paths if is_lone else min(goal.groups, paths))
-
-
-def _pursuit(measured: Measurements, goal: Goal, now: Assessment) -> Batch | None:
-    """The next finer difference of an SDE, to see whether its bias falls there."""
-    hierarchy, last = measured.hierarchy, measured.steps_up()[-1]
-    limit = max(_PURSUIT * hierarchy.own.steps, _PURSUIT_STEPS)
-    finer: list[Sampler] = [sampler for sampler in hierarchy.usable(up_to=limit) if sampler > last[0]]
-    if not finer:
-        return None
-    cost = hierarchy.cost(level := (finer[0], last[0]))
-    paths = min(now.pool.seen[last].paths, goal.left(measured.spent) / 5 / cost)
-    return _batch(measured, goal, level, paths * cost) if paths >= LEAST_PATHS else None
-
-
-def _aim(now: Assessment, goal: Goal) -> float:
-    """The pooled squared error at which the worst coordinate would meet the tolerance."""
-    if now.value is None:
-        return 1 / 2**2  # The pool is in units of the tolerance, which is about two standard errors.
-    excess = now.excess(goal).max()
-    return now.design.error_square() / (excess**2 if np.isfinite(excess) else _GROWTH[1])
-
-
-def _cost_of(design: Design, aim: float, start: float) -> float:
-    """About the least further budget that brings the squared error down to `aim`."""
-
-    def error(budget: float) -> float:
-        spending = design.spending(budget)
-        return design.error_square(spending) if spending.any() else np.inf
-
-    low, high = start / 16, start
-    while (found := error(high)) > aim:
-        if high > 1e24:
-            return high
-        low, high = high, high * float(np.clip(found / aim, 2, 1e3))
-    while high > 1.1 * low:
-        middle = np.sqrt(low * high)
-        low, high = (middle, high) if error(middle) > aim else (low, middle)
-    return high
-
-
-def _refuse_the_unreachable(now: Assessment, goal: Goal) -> None:
-    if now.value is None or now.errors is None:
-        return
-    measured, size = now.pool.measured, np.abs(now.value)
-    if now.pool.target is None and (goal.allowed(now.value) < 4 * measured.resolution * size).any():
-        raise ValueError("`tolerance` is finer than the rounding of the SDE's numbers. Loosen it, or use float64.")
-    paths = sum(reading.paths for level, reading in now.pool.used.items() if len(level) == 1)
-    unsigned = np.flatnonzero((now.errors.half_width() > size) & (now.excess(goal) > 1))
-    if goal.relative and paths >= _PATHS_FOR_SIGN and len(unsigned):
-        where = measured.place_of(unsigned[0])
-        raise ValueError(
-            f"After {paths:,.0f} paths the value{where} cannot be told from zero, so no relative `tolerance` is in "
-            "reach. Use an absolute one, give a `budget`, or aim at a rare event with focus=Tail(...)."
-        )
-
-
-def pilot_batch(measured: Measurements, goal: Goal) -> Batch | None:
-    """The next batch of the opening. None once it is over, or if the budget affords none."""
-    hierarchy = measured.hierarchy
-    left = goal.left(measured.spent)
-    pairs = measured.steps_up()
-    reaches_target = bool(pairs) and pairs[-1][0] == hierarchy.target
-    if len(pairs) < LEAST_SAMPLERS - 1 and not reaches_target:
-        # An exact run must still afford the user's own steps afterwards.
-        batch = _pilot(measured, left)
-        kept = goal.exact * least_budget(hierarchy, goal.exact)
-        return None if batch is None or measured.batches.get((hierarchy.own,)) or batch.nfe + kept > left else batch
-    finest = pairs[-1][0]
-    if measured.is_checked or goal.exact or finest >= hierarchy.own:
-        return None
-    fewest, most = _CHECK_PATHS
-    cost = hierarchy.cost(pair := (hierarchy.own, finest))
-    paths = int(min(most, _CHECK_SHARE / 2 * left / cost))
-    return Batch("check", pair, max(paths, fewest) * cost) if fewest * cost <= _CHECK_SHARE * left else None
-
-
-def least_budget(hierarchy: Hierarchy, exact: bool) -> int:
-    """The smallest budget that gives an error bar."""
-    plain = LEAST_PATHS * hierarchy.cost((hierarchy.own,))
-    teams = [] if exact else _teams(hierarchy, to_own=False)
-    return min([plain, *(round(LEAST_PATHS * hierarchy.cost(team) / _MOST_SHARE) for team in teams[:1])])
-
-
-def _pilot(measured: Measurements, left: float) -> Batch | None:
-    hierarchy = measured.hierarchy
-    teams = _teams(measured.hierarchy, to_own=measured.is_misled)
-    if not teams or LEAST_PATHS * hierarchy.cost(teams[0]) > _MOST_SHARE * left:
-        return None
-    # Many conditions tell as much as many paths.
-    paths = max(LEAST_PATHS, _PILOT_PATHS // hierarchy.checked.num_conditions)
-    whole = [
-        team
-        for team in teams
-        if team[0] == hierarchy.target and paths / 2 * hierarchy.cost(team) < _LARGER_SHARE * left
-    ]
-    usual = [team for team in teams if paths * hierarchy.cost(team) <= _USUAL_SHARE * left]
-    team = (whole or usual or teams[:1])[-1]
-    # What an earlier pilot spent counts against this one.
-    cost, room = hierarchy.cost(team), _LARGER_SHARE * left - measured.spent
-    return Batch("survey", team, cost * int(np.clip(room / cost, LEAST_PATHS, paths)))
-
-
-def _teams(hierarchy: Hierarchy, to_own: bool) -> list[Level]:
-    """The samplers that a pilot could run, from the cheapest choice to the dearest."""
-    usable, teams = hierarchy.usable(), list[Level]()
-    for count, finest in enumerate(usable, 1):
-        is_enough = count >= LEAST_SAMPLERS or (finest == hierarchy.target and count > 1)
-        if is_enough and (finest >= hierarchy.own or not to_own):
-            if teams and finest.steps > _PILOT_STEPS:
-                break
-            teams.append((*reversed(usable[:count]), *_quick(hierarchy, finest)))
-    return teams
-
-
-def _quick(hierarchy: Hierarchy, finest: Sampler) -> list[Sampler]:
-    return hierarchy.usable(quick=True, up_to=finest.steps / (3 if finest == hierarchy.target else 1.9))[::-1]
+def _level_to_show(combination: Combination, design: Design, spending: np.ndarray) -> int:
+    """The sampler that is to show the scatter: the base of the design, or else a cheap one that is like the finest."""
+    singles = [index for index, level in enumerate(design.levels) if len(level) == 1]
+    planned = (design.paths + spending / design.costs)[singles]
+    if planned.max() > TUNING.least_paths:
+        return singles[int(planned.argmax())]
+    (sampler,) = combination.main
+    spread = combination.pooled(combination.levels[combination.main].moments.deviation ** 2)
+    for fine, coarse in sorted((level for level in combination.levels if len(level) == 2), reverse=True):
+        own = combination.levels[fine, coarse]
+        is_alike = combination.pooled(own.mean**2 + own.moments.deviation**2) <= spread
+        if fine == sampler and not coarse.second_order and is_alike and 5 * coarse.steps > combination.main[0].steps:
+            sampler = coarse
+    return design.levels.index((sampler,))

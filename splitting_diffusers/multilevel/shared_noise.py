@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.devices import to_device
+from ..basics.devices import is_out_of_memory, to_device
 from ..process.checked import CheckedProcess
 from ..process.protocol import ConditionalProcess, Noise
 
@@ -26,26 +26,64 @@ _NEGLIGIBLE = 1e-6
 _Increments = tuple[tuple[Tensor, float], ...]
 
 
-class SamplerFailed(FloatingPointError):
-    """NaN or infinity came from the sampler at the place `member` among those that ran."""
+class SamplerFailed(Exception):
+    """The sampler at the place `member` among those that ran raised `error`, or gave what `error` says."""
 
-    def __init__(self, message: str, member: int) -> None:
-        super().__init__(message)
+    def __init__(self, error: Exception | str, member: int) -> None:
+        super().__init__(error, member)
         self.member = member
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SamplerFailed, (str(self), self.member)
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+    def original(self) -> Exception:
+        return self.args[0] if isinstance(self.args[0], Exception) else FloatingPointError(self.args[0])
 
 
-@contextmanager
-def blaming(member: int) -> Iterator[None]:
-    """Report NaN or infinity within the block as the failure of the sampler at the place `member`."""
-    try:
-        yield
-    except SamplerFailed:
-        raise
-    except FloatingPointError as error:
-        raise SamplerFailed(str(error), member) from error
+class Member:
+    """A sampler that takes part in a batch, at the `place` by which its failures name it.
+
+    It serves only the `conditions` that are listed, if any are. In all else it is the sampler's own process.
+    """
+
+    def __init__(self, sampler: CheckedProcess, place: int, conditions: Sequence[int] | None) -> None:
+        self._sampler = sampler
+        self._place = place
+        self._conditions = np.arange(sampler.num_conditions) if conditions is None else np.array(conditions)
+        self.num_conditions = len(self._conditions)
+        self.gives_list = sampler.gives_list
+        own = ("num_conditions", "start_under", "gives_list", "condition_fingerprint")
+        self.declared_members = tuple({*own, *getattr(sampler.process, "declared_members", ())})
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sampler.process, name)
+
+    def start_under(self, conditions: Tensor, noise: Noise) -> Any:
+        with self._blamed():
+            return self._sampler.start(self._conditions[conditions.numpy()], noise)
+
+    def advance(self, state: Any, step: int, noise: Noise) -> Any:
+        with self._blamed():
+            return self._sampler.process.advance(state, step, noise)
+
+    def finish(self, state: Any) -> Any:
+        with self._blamed():
+            samples = self._sampler.process.finish(state)
+            if isinstance(samples, Tensor) and not samples.isfinite().all():
+                raise FloatingPointError("The samples hold NaN or infinity after the last step.")
+        return samples
+
+    def condition_fingerprint(self, condition: int) -> dict[str, Any]:
+        return self._sampler.condition_fingerprint(int(self._conditions[condition]))
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            raise SamplerFailed(error, self._place) from error
 
 
 class _Piece(NamedTuple):
@@ -97,8 +135,7 @@ class SharedNoise(ConditionalProcess):
         recorder, states = _Recorder(noise), []
         for member, sampler in enumerate(self._samplers):
             draws = _Replayer(tuple((draw, 1.0) for _, draw in recorder.draws), noise) if member else recorder
-            with blaming(member):
-                states.append(sampler.start(conditions.numpy(), draws))
+            states.append(sampler.start(conditions.numpy(), draws))
         return _State(states, [()] * len(self._pieces), len(conditions))
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
@@ -107,8 +144,7 @@ class SharedNoise(ConditionalProcess):
         increments = list(state.increments)
 
         def move(member: int, own_step: int, draws: Noise) -> None:
-            with blaming(member):
-                states[member] = self._samplers[member].process.advance(states[member], own_step, draws)
+            states[member] = self._samplers[member].process.advance(states[member], own_step, draws)
 
         move(0, step, recorder)
         for number, by_step in enumerate(self._pieces):
@@ -133,10 +169,7 @@ class SharedNoise(ConditionalProcess):
         )
 
     def finish(self, state: _State) -> Tensor:
-        samples = []
-        for member, (sampler, own) in enumerate(zip(self._samplers, state.states, strict=True)):
-            with blaming(member):
-                samples.append(sampler.finish(own, state.particles))
+        samples = [each.finish(own, state.particles) for each, own in zip(self._samplers, state.states, strict=True)]
         return torch.stack(samples, 1)
 
     def identity(self) -> dict[str, Any]:

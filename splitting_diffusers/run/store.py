@@ -47,7 +47,7 @@ class Kind(NamedTuple):
 
 
 RUN = Kind("run", 2, "a run", (storage.SHARDS, ALLOCATION))
-ESTIMATE = Kind("estimate", 1, "an estimate", ("batch-*", RUN.manifest, f"0/{RUN.manifest}"))
+ESTIMATE = Kind("estimate", 2, "an estimate", ("batch-*", RUN.manifest, f"0/{RUN.manifest}"))
 
 
 class FinishedGroup(NamedTuple):

@@ -8,14 +8,17 @@ from typing import get_args, get_type_hints
 
 import pytest
 import torch
+from diffusers import DDIMScheduler
 from PIL import Image
 
-from splitting_diffusers import Allocation, WeightedSamples
+from splitting_diffusers import Allocation, WeightedSamples, estimate
 from splitting_diffusers.cli.app import main, sample
 from splitting_diffusers.cli.arguments import ModelOptions, flags_of, one_line, parse_budget
-from splitting_diffusers.cli.comparison import Moments, RunErrors
+from splitting_diffusers.cli.comparison import RunErrors, best_step_count
 from splitting_diffusers.cli.loading import load_pipeline
 from splitting_diffusers.particles.couplings import COUPLINGS
+
+from ..closed_forms import gaussian_denoiser
 
 
 @pytest.fixture
@@ -75,7 +78,7 @@ def test_compare_gives_the_gain_its_interval_and_the_payback(run):
     gain = report["mmd"]
     assert gain["interval_90"][0] < gain["error_reduction"] < gain["interval_90"][1]
     assert gain["error_reduction"] > 0
-    assert gain["best_plain"]["steps"] in (None, 2, 4, 8)
+    assert gain["best_plain"]["steps"] in (None, 5)
     assert gain["best_plain"]["error_reduction"] <= gain["error_reduction"]
     assert (gain["payback_budget"] - report["pilot_nfe"]) * gain["compute_factor"] == pytest.approx(
         gain["payback_budget"], rel=0.01
@@ -95,18 +98,17 @@ def test_the_interval_of_compare_covers_a_known_gain():
     assert covered[0.5] < 60
 
 
-@pytest.mark.parametrize("bias", [0.0, 0.3])
-def test_a_rival_with_fewer_steps_is_charged_its_bias(bias):
-    generator, covered = torch.Generator().manual_seed(0), Counter()
-    for _ in range(100):
-        errors, rival = RunErrors(), Moments()
-        for _ in range(8):
-            errors.add(WeightedSamples(torch.randn(32, 20, generator=generator)))
-            rival.add(bias + torch.randn(32, 20, generator=generator))
-        _, low, high = errors.against_biased(rival, 128)
-        covered.update({each: low < (1 / 32) / (each**2 + 1 / 128) < high for each in (0.0, 0.3)})
-    assert covered[bias] >= 85
-    assert covered[0.3 - bias] == 0
+def test_a_rival_with_fewer_steps_is_charged_its_bias():
+    """At n steps the second moment of this sampler has a known bias, and one path the variance 2·σ⁴."""
+    scheduler = DDIMScheduler(clip_sample=False, timestep_spacing="trailing")
+    moments = {steps: gaussian_denoiser(scheduler, steps, 0.5)[1] for steps in (3, 6, 12, 24, 48)}
+    process = gaussian_denoiser(scheduler, 48, 0.5)[0]
+    answer = estimate(process, torch.square, budget=100_000, generator=torch.Generator().manual_seed(0))
+    for budget in (100, 2_000, 10**7):
+        errors = {n: (each - moments[48]) ** 2 + 2 * moments[48] ** 2 * n / budget for n, each in moments.items()}
+        best = min(errors, key=errors.get)
+        steps, factor = best_step_count(answer, budget)
+        assert (steps or 48, factor) == (best, pytest.approx(errors[48] / errors[best], rel=0.2))
 
 
 def test_default_budgets_follow_the_cost_of_a_path(run, model, tmp_path):

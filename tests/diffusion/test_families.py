@@ -123,7 +123,7 @@ def test_the_docs_list_every_family():
 
 
 if __name__ == "__main__":
-    from benchmarks.report import replace_section
+    from benchmarks.tables import replace_section
 
     warnings.simplefilter("ignore")
     replace_section(DOCS, "families", family_table())

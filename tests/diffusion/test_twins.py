@@ -200,7 +200,7 @@ def gain_table(runs=24, paths=32, steps=28):
 
 
 if __name__ == "__main__":
-    from benchmarks.report import replace_section
+    from benchmarks.tables import replace_section
 
     replace_section(schedulers.DOCS, "twins", spread_table())
     replace_section(schedulers.DOCS, "shifts", shift_table())

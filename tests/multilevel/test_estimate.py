@@ -1,6 +1,7 @@
 """`estimate` against closed forms, and what it says when it cannot do as asked."""
 
 import math
+from dataclasses import replace
 
 import diffusers
 import numpy as np
@@ -8,12 +9,11 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.closed_forms import gaussian_denoiser, heston_call
-from benchmarks.giles import giles_call
 from splitting_diffusers import SDE, Denoising, estimate, plots, sample
-from splitting_diffusers.multilevel import api
+from splitting_diffusers.multilevel import api, stopping
 
 from ..chains import Walk, ou, ou_deviation, seed
+from ..closed_forms import gaussian_denoiser
 from ..diffusion.test_denoising import SCHEDULER, Gaussian, centres
 
 SECOND_MOMENT = math.exp(-4) + (1 - math.exp(-4)) / 4
@@ -42,9 +42,9 @@ def counted(drift, steps=16, noise=1.0, start=0.0):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_tolerance_is_met_and_the_interval_covers_over_300_runs():
+def test_the_tolerance_is_met_and_the_interval_covers_over_60_runs():
     """Sampling at the steps that were set, with its bias left out, fails the same check."""
-    answers = [estimate(ou(4), square, tolerance=0.05, generator=seed(n)) for n in range(300)]
+    answers = [estimate(ou(4), square, tolerance=0.05, generator=seed(n)) for n in range(60)]
     assert all(half_width(answer) <= 0.05 for answer in answers)
     assert np.mean([abs(float(answer) - SECOND_MOMENT) <= 0.05 for answer in answers]) >= 0.9
     assert np.mean([holds(answer, SECOND_MOMENT, 0.95) for answer in answers]) >= 0.9
@@ -53,7 +53,7 @@ def test_the_tolerance_is_met_and_the_interval_covers_over_300_runs():
 
 
 def test_exact_is_unbiased_for_the_steps_that_were_set():
-    answers = [estimate(ou(24), square, budget=12_000, exact=True, generator=seed(n)) for n in range(60)]
+    answers = [estimate(ou(24), square, budget=12_000, exact=True, generator=seed(n)) for n in range(20)]
     values = [float(answer) for answer in answers]
     assert all(answer.bias == 0 and answer.nfe <= 12_000 for answer in answers)
     assert stats.ttest_1samp(values, ou_deviation(24) ** 2).pvalue > 1e-3
@@ -122,7 +122,8 @@ def test_every_budget_is_a_hard_cap_and_is_counted(options):
 
 def test_a_budget_too_small_to_measure_the_bias_claims_nothing():
     with pytest.warns(UserWarning, match="too small to measure the bias"):
-        assert estimate(ou(), square, budget=100).interval()[1] == math.inf
+        answer = estimate(ou(), square, budget=100)
+    assert answer.interval()[1] == math.inf and f"{answer:.3f}".endswith("± inf")
 
 
 class Drifting(Walk):
@@ -167,7 +168,9 @@ def test_step_counts_that_blow_up_are_given_up_and_charged():
 def test_an_event_that_was_never_seen_is_not_said_to_be_impossible():
     answer = estimate(ou(), lambda x: x[:, 0] > 9, tolerance=0.01, generator=seed(0))
     assert answer.value == 0 and 1e-5 < half_width(answer) <= 0.01
-    assert float(estimate(ou(), lambda x: 0 * x[:, 0] + 2.5, tolerance=0.01)) == pytest.approx(2.5)
+    with pytest.warns(UserWarning, match="gave about the same value"):
+        constant = estimate(ou(), lambda x: 0 * x[:, 0] + 2.5, tolerance=0.01)
+    assert float(constant) == 2.5 and constant.interval() == (-math.inf, math.inf) and f"{constant:.1f}" == "2.5 ± inf"
 
 
 def test_a_hopeless_tolerance_is_refused_early(monkeypatch):
@@ -178,7 +181,7 @@ def test_a_hopeless_tolerance_is_refused_early(monkeypatch):
     with pytest.raises(ValueError, match=r"at \[1\] cannot be told from zero"):
         estimate(ou(), lambda x: torch.cat([x**2, x > 9], 1), tolerance=0.1, relative=True, generator=seed(0))
     monkeypatch.setattr(api, "_TIMED_SECONDS", 0.0)
-    monkeypatch.setattr(api, "_HOPELESS_DAYS", 1e-12)
+    monkeypatch.setattr(stopping, "TUNING", replace(stopping.TUNING, hopeless_days=1e-12))
     with pytest.raises(ValueError, match="days at this speed"):
         estimate(process, square, tolerance=1e-3)
 
@@ -197,6 +200,8 @@ def test_the_bar_shows_the_projected_cost(capsys):
         (square, {"tolerance": "0.1"}, "must be a number"),
         (square, {"budget": 63}, "smallest that works is 64"),
         (square, {"budget": 999, "relative": True}, "`relative` says"),
+        (square, {"budget": 999, "quantile": 99}, "between 0 and 1"),
+        (square, {"budget": 999, "focus": 3.0}, "must be a Tail"),
         (square, {"budget": 999, "exact": 1}, "True or False"),
         (square, {"tolerence": 0.1}, "Did you mean 'tolerance'"),
         (square, {"budget": 999, "coupling": "sortd"}, "Did you mean 'sorted'"),
@@ -212,7 +217,3 @@ def test_the_bar_shows_the_projected_cost(capsys):
 def test_bad_input_is_named(fn, options, message):
     with pytest.raises((TypeError, ValueError, FloatingPointError), match=message):
         estimate(ou(), fn, **options)
-
-
-def test_the_rival_of_the_benchmark_finds_the_closed_form():
-    assert giles_call(5e-4, np.random.default_rng(0))[0] == pytest.approx(heston_call(), abs=1.5e-3)

@@ -27,7 +27,9 @@ def agrees(answer, reference):
 
 def test_a_bare_unet(pipe):
     rows, scheduler = batch_sizes(pipe.unet), pipe.scheduler
-    answer = pipe.estimate(brightness, budget=8000, exact=True, num_inference_steps=24, generator=seed(0))
+    answer = pipe.estimate(
+        brightness, budget=8000, exact=True, num_inference_steps=24, generator=seed(0), progress=False
+    )
     assert answer.nfe == sum(rows) <= 8000 and pipe.scheduler is scheduler
     assert agrees(answer, pipe(budget=8000, num_inference_steps=24, generator=seed(1)).samples.mean(brightness))
     with pytest.raises(TypeError, match="'features' is an option for sampling"):
@@ -57,7 +59,8 @@ def test_several_prompts_and_a_callback_that_keeps_the_steps():
 
 def test_the_command_writes_its_answer_and_resumes(pipe, tmp_path, capsys):
     pipe.save_pretrained(tmp_path / "model")
-    (tmp_path / "own.py").write_text("def corner(images):\n    return images[:, :, 0, 0]\n")
+    (tmp_path / "own.py").write_text("from neighbour import corner\n")
+    (tmp_path / "neighbour.py").write_text("def corner(images):\n    return images[:, :, 0, 0]\n")
     command = ["estimate", f"{tmp_path}/model", "--steps=12", "--tolerance=0.08", f"--output={tmp_path}/out", "--json"]
     reports = []
     for _ in ("run", "resume"):
@@ -69,6 +72,8 @@ def test_the_command_writes_its_answer_and_resumes(pipe, tmp_path, capsys):
     assert (arrays["high"] - arrays["value"]).max() <= 0.08 and (tmp_path / "out" / "steps.png").exists()
     for arguments, message in [
         ([*command, "--of=mean"], "other settings"),
+        ([*command, "--of=digits"], "classifies images of shape"),
+        ([*command, "--quantile=99"], "between 0 and 1"),
         ([*command, "--of=maen"], "Did you mean 'mean'"),
         ([*command, f"--of={tmp_path}/own.py:edge"], "nothing called 'edge'"),
         ([*command, "--of=nowhere.py:f"], "--of: cannot load"),

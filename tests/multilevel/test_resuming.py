@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -48,7 +49,7 @@ def test_an_interrupted_run_resumes_to_the_same_answer(share, steps, tmp_path):
 
 def test_other_rules_keep_the_recorded_orders(steps, tmp_path, monkeypatch):
     first = estimate(ou(), square, generator=seed(0), output_dir=tmp_path, budget=20_000)
-    monkeypatch.setattr(planner, "_PROBING_BUDGET", 0.3)
+    monkeypatch.setattr(planner, "TUNING", replace(planner.TUNING, pilot_share=0.3, groups_for_budget=7))
     steps.clear()
     assert float(estimate(ou(), square, output_dir=tmp_path, budget=20_000)) == pytest.approx(float(first))
     assert sum(steps) < 500
@@ -62,11 +63,26 @@ def test_a_count_that_blew_up_is_not_run_again(steps, tmp_path):
     assert estimate(stiff, budget=30_000, output_dir=tmp_path).nfe == first.nfe and sum(steps) < 500
 
 
-def test_a_stored_folder_of_this_version_completes(tmp_path):
+def test_a_folder_of_version_1_completes(tmp_path):
     folder, walk = shutil.copytree(STORED, tmp_path / "run"), Walk()
     stored = len(list(folder.rglob("group-*")))
     answer = estimate(walk, square, tolerance=40.0, output_dir=folder)
     assert holds(answer, 204.01) and 0 < walk.spent < answer.nfe and len(list(folder.rglob("group-*"))) > stored
+
+
+def test_a_folder_of_version_1_keeps_its_pilot_and_its_finished_groups(steps, tmp_path):
+    folder = shutil.copytree(STORED.with_name("estimate_with_pilot"), tmp_path / "run")
+    stored = {path: path.read_bytes() for path in folder.rglob("group-*")}
+    answer = estimate(ou(), square, budget=4000, output_dir=folder)
+    assert holds(answer, SECOND_MOMENT) and answer.bias < 0.3 and 3500 < answer.nfe <= 4000
+    assert all(path.read_bytes() == content for path, content in stored.items())
+    assert float(estimate(ou(), square, budget=4000, output_dir=folder)) == pytest.approx(float(answer))
+
+
+def test_a_folder_of_version_2_completes(tmp_path):
+    folder, walk = shutil.copytree(STORED.parents[1] / "v3" / "estimate", tmp_path / "run"), Walk()
+    answer = estimate(walk, square, tolerance=40.0, output_dir=folder)
+    assert holds(answer, 204.01) and 0 < walk.spent < answer.nfe
 
 
 def test_another_call_is_refused(tmp_path):
@@ -75,6 +91,7 @@ def test_another_call_is_refused(tmp_path):
         (ou(rate=2.5), square, {}, "drift"),
         (ou(), square, {"tolerance": 0.030001}, "tolerance"),
         (ou(), square, {"exact": True}, "exact"),
+        (ou(), square, {"quantile": 0.5}, "quantile"),
         (ou(), square, {"generator": seed(1)}, "seed"),
         (ou(), lambda x: x[:, 0].abs(), {}, "fn"),
         (ou(), None, {}, "fn"),
@@ -91,7 +108,7 @@ def test_another_call_is_refused(tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
-        {"format_version": 2},
+        {"format_version": 3},
         {"rounds": None},
         {"rounds": [[]]},
         {"rounds": [[{"kind": "level"}]]},

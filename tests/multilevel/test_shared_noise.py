@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.closed_forms import gaussian_denoiser
 from splitting_diffusers import SDE, Allocation, Denoising, sample
 from splitting_diffusers.diffusion.schedulers.variants import second_order, thinned
 from splitting_diffusers.multilevel import shared_noise
@@ -16,6 +15,7 @@ from splitting_diffusers.multilevel.shared_noise import SharedNoise
 from splitting_diffusers.process.checked import CheckedProcess
 
 from ..chains import Walk, ou, ou_variances, seed
+from ..closed_forms import gaussian_denoiser
 
 TRAILING = {"clip_sample": False, "timestep_spacing": "trailing"}
 

@@ -11,7 +11,7 @@ from diffusers.utils import BaseOutput
 from torch import Tensor
 from typing_extensions import TypedDict
 
-from ...multilevel.goal import AccuracyOptions
+from ...multilevel.stopping import AccuracyOptions
 from ...process.checked import CheckedProcess
 from ...run.options import Generators, PilotOptions, RunOptions
 from ...samples.ensembles import Ensembles

@@ -1,0 +1,39 @@
+"""The pilots in estimate folders of version 1, which ran several samplers on the same paths and kept their samples."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ..particles.plan import MIN_GROUPS
+from ..run.signature import refuse_other_run
+from ..samples.ensembles import Ensembles
+from ..samples.weighted import WeightedSamples
+from .batches import BatchRunner
+from .levels import Batch, Level
+from .statistics import BatchResult, Mean, Moments
+
+
+def old_pilot(runner: BatchRunner, batch: Batch, folder: Path) -> tuple[dict[Level, BatchResult], int]:
+    """The levels that its finished groups measure, and what those cost."""
+    checked = runner.hierarchy.checked
+    refuse_other_run(folder.parent, [] if isinstance(runner.statistic, Mean) else ["quantile"], "an estimate")
+    nfe = sum(WeightedSamples.load(path).nfe for path in folder.rglob("group-*.safetensors"))
+    try:
+        parts = Ensembles.load(folder) if checked.gives_list else [WeightedSamples.load(folder)]
+    except FileNotFoundError:
+        return {}, nfe
+    paths = min(map(len, parts))
+    if len(parts) < checked.num_conditions or paths < MIN_GROUPS:
+        return {}, nfe
+    values = [runner.values(part.values.to(checked.device)) for part in parts]
+    runner.shape = tuple(values[0].shape[2:])
+    own = sorted(sampler for sampler in batch.samplers if not sampler.second_order)
+    links = [(own[-1], sampler) for sampler in batch.samplers if sampler.second_order]
+    results = {}
+    for level in [(own[-1],), *pairwise(own[::-1]), *links]:
+        columns = [batch.samplers.index(sampler) for sampler in level]
+        rows = [Mean().features(each[:, columns]).reshape(len(each), 1, -1).numpy() for each in values]
+        groups = {c: [(1.0, Moments.of(row, np.ones(1))) for row in each] for c, each in enumerate(rows)}
+        results[level] = BatchResult(paths, groups)
+    return results, nfe

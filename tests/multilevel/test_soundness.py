@@ -1,0 +1,177 @@
+"""Questions on which a stopping rule or a model of the bias is easily wrong, against closed forms."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import diffusers
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from splitting_diffusers import SDE, Allocation, Denoising, Tail, estimate
+from splitting_diffusers.multilevel import stopping
+from splitting_diffusers.multilevel.statistics import LevelStatistics, Moments, Table
+
+from ..chains import Walk, ou, seed
+from ..closed_forms import gaussian_denoiser
+from ..diffusion.test_denoising import SCHEDULER
+from .test_estimate import SECOND_MOMENT, counted, half_width, holds, square
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+WALK = SDE(0.0, 1.0, torch.zeros(1), t1=1.0, num_steps=32)
+PRICE = SDE(0.0, lambda t, x: 0.2 * x, torch.tensor([100.0]), t1=1.0, num_steps=50)
+LOG_PRICE = stats.lognorm(0.2, scale=100 * math.exp(-0.02))
+
+
+def stopped_at(draw, goal):
+    """The stopping rule on a plain stream of numbers: how far off its mean is when it stops."""
+    values = draw(16)
+    while True:
+        rows = [(1.0, Moments.of(part[:, None], np.full(len(part), 1 / len(part)))) for part in np.split(values, 16)]
+        level = LevelStatistics.of([(len(values), Table.of([rows]))])
+        if goal.is_met(level.mean, 2.13 * np.sqrt(level.variance), level.scatter()).all():
+            return level.mean.item()
+        values = np.append(values, draw(len(values)))
+
+
+@pytest.mark.parametrize("payoff", [lambda z: 100.0 * (z > 2.5), lambda z: 100 / (1 + np.exp(200 * (2.5 - z)))])
+def test_the_rule_waits_until_a_stream_shows_its_scatter(payoff, monkeypatch):
+    rng, goal = np.random.default_rng(0), stopping.Goal(tolerance=0.4, budget=None)
+
+    def within():
+        means = [stopped_at(lambda count: payoff(rng.standard_normal(count)), goal) for _ in range(30)]
+        return np.mean(np.abs(np.array(means) - 100 * stats.norm.sf(2.5)) < 0.4)
+
+    assert within() >= 0.9
+    monkeypatch.setattr(stopping, "TUNING", replace(stopping.TUNING, carriers=0.0))
+    assert within() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("fn", "tolerance", "truth"),
+    [
+        (lambda x: 100.0 * (x > 60), 0.3, 100 * LOG_PRICE.sf(60)),
+        (lambda x: 1000.0 * (x > 160), 3.0, 1000 * LOG_PRICE.sf(160)),
+        (lambda x: (x - 150).relu(), 0.1, LOG_PRICE.expect(lambda x: x - 150, lb=150)),
+    ],
+)
+def test_a_rare_payoff_is_found_in_any_units(fn, tolerance, truth):
+    answer = estimate(PRICE, fn, tolerance=tolerance, generator=seed(0))
+    assert holds(answer, truth, 0.99) and tolerance / 10 < half_width(answer) <= tolerance
+
+
+def test_one_step_of_the_users_own_is_in_the_answer():
+    def drift(t, x):
+        return -0.03 * 60 * x * (24.999 <= 60 * t < 25.999)
+
+    share = SDE(drift, lambda t, x: 0.2 * x, torch.tensor([100.0]), t1=1.0, num_steps=60)
+    assert abs(float(estimate(share, tolerance=0.5, generator=seed(0))) - 97.04) < 0.5
+
+
+def test_a_bias_of_order_one_half():
+    stopped = SDE(0.0, lambda t, x: 1.0 * (x < 1), torch.zeros(1), t1=1.0, num_steps=32)
+    answers = [estimate(stopped, lambda x: x >= 1, budget=200_000, generator=seed(number)) for number in range(2)]
+    assert all(holds(answer, 2 * stats.norm.sf(1), 0.99) and half_width(answer) < 0.08 for answer in answers)
+
+
+def test_noise_is_not_taken_for_a_bias():
+    answer = estimate(WALK, lambda x: x > 2.5, tolerance=0.002, generator=seed(0))
+    assert holds(answer, stats.norm.sf(2.5)) and answer.nfe < 3 * 190_000 and "64 less" not in answer.explanation
+
+
+def test_unstable_counts_do_not_send_a_stiff_equation_to_finer_steps():
+    stiff = SDE(lambda t, x: -40 * x, 1.0, torch.ones(1), t1=1.0, num_steps=200)
+    answer = estimate(stiff, tolerance=0.01, generator=seed(0))
+    assert holds(answer, 0.0) and "800 less" not in answer.explanation and "was given up" in answer.explanation
+
+
+@settings(max_examples=3)
+@given(power=st.floats(-6, 6), sign=st.sampled_from([1, -1]), shift=st.sampled_from([0, 1e3]), event=st.booleans())
+def test_other_units_cost_the_same_and_give_the_same(power, sign, shift, event):
+    fn, a = (lambda x: x[:, 0] > 0.6) if event else (lambda x: square(x.double())), sign * 10**power
+    plain = estimate(ou(), fn, tolerance=0.04, generator=seed(0))
+    moved = estimate(ou(), lambda x: a * (fn(x).double() + shift), tolerance=0.04 * abs(a), generator=seed(0))
+    assert moved.nfe == plain.nfe
+    assert float(moved) / a - shift == pytest.approx(float(plain), rel=1e-5)
+    assert float(half_width(moved)) / abs(a) == pytest.approx(float(half_width(plain)), rel=1e-4)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.5])
+def test_a_quantile_to_a_tolerance(level):
+    """The steps that were set give another quantile."""
+    answer = estimate(ou(4), lambda x: torch.cat([x, x.abs()], 1), quantile=level, tolerance=0.03, generator=seed(0))
+    truth = math.sqrt(SECOND_MOMENT) * stats.norm.ppf([level, (1 + level) / 2])
+    low, high = answer.interval()
+    assert holds(answer, truth) and (high - answer.value).max() <= 0.03 >= (answer.value - low).max()
+    assert not holds(answer, truth * math.sqrt(0.336 / SECOND_MOMENT), 0.95)
+
+
+def test_each_condition_stops_when_it_is_done(tmp_path):
+    rows = torch.zeros(2)
+
+    def network(x, t, size, label):
+        rows.add_(torch.bincount(label, minlength=2))
+        signal = SCHEDULER.alphas_cumprod[t]
+        return (1 - signal).sqrt() * x / (signal * size**2 + 1 - signal)
+
+    scheduler = diffusers.DDPMScheduler(clip_sample=False, timestep_spacing="trailing")
+    process = Denoising(network, scheduler, (1,), 12, {"size": torch.tensor([[0.05], [1.0]]), "label": torch.arange(2)})
+    answer = estimate(process, tolerance=0.01, generator=seed(0), output_dir=tmp_path)
+    assert holds(answer, 0.0) and (half_width(answer) <= 0.01).all() and rows[1] > 2 * rows[0]
+    again = estimate(process, tolerance=0.01, output_dir=tmp_path)
+    assert again.nfe == answer.nfe and torch.allclose(again.value, answer.value)
+
+
+def test_an_extrapolated_answer_says_so_and_an_exact_one_does_not():
+    process, _ = gaussian_denoiser(diffusers.DDIMScheduler(clip_sample=False, timestep_spacing="trailing"), 400, 0.5)
+    assert "is extrapolated from runs of up to" in (text := str(estimate(process, square, budget=30_000)))
+    assert "exact=True would cost about" in text
+    assert "extrapolated" not in str(estimate(ou(), square, budget=3_000, exact=True))
+
+
+class Choosy(Walk):
+    """Few steps fail: one count when it is made, and one when it runs."""
+
+    def __init__(self, steps):
+        super().__init__((1,) * steps)
+
+    def with_num_steps(self, steps):
+        if steps == 4:
+            raise RuntimeError("no steps are left")
+        return Choosy(steps)
+
+    def advance(self, state, step, noise):
+        if len(self.costs) == 8:
+            raise KeyError("an unknown timestep")
+        return state + noise(state) / len(self.costs) ** 0.5
+
+
+def test_a_cheaper_sampler_that_fails_is_dropped_with_a_note():
+    answer = estimate(Choosy(64), square, tolerance=0.2, generator=seed(0))
+    assert holds(answer, 1.01) and "no steps are left" in str(answer) and "an unknown timestep" in str(answer)
+    with pytest.raises(KeyError, match="an unknown timestep"):
+        estimate(Choosy(8), square, tolerance=0.2)
+
+
+def test_an_allocation_is_followed_and_array_rqmc_takes_six_dimensions():
+    process, rows = counted(lambda t, x: -x)
+    estimate(process, square, budget=20_000, allocation=Allocation(num_steps=16, split_steps=(8,), profile=(1, 8)))
+    assert any(after == 8 * before > 64 for before, after in pairwise(rows))
+    assert holds(
+        estimate(ou(shape=(6,)), square, budget=30_000, coupling="array-rqmc", generator=seed(0)), SECOND_MOMENT
+    )
+    process = ou(shape=(9,))
+    with pytest.raises(ValueError, match="orders at most 8"):
+        estimate(process, square, budget=30_000, coupling="array-rqmc")
+
+
+def test_a_rare_probability_to_a_relative_tolerance():
+    focus = Tail(torch.ravel, above=4.0)
+    answer = estimate(WALK, lambda x: x[:, 0] > 4, focus=focus, tolerance=0.2, relative=True, generator=seed(0))
+    assert holds(answer, stats.norm.sf(4)) and half_width(answer) <= 0.2 * answer.value
+    assert answer.nfe < 32 * 30_000 and "is not allowed for" in str(answer)
