@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 
 from splitting_diffusers import Ensembles, Estimate
 
@@ -53,6 +54,9 @@ def draw_queries(function: Function, law: Law, rng: np.random.Generator) -> Iter
     laws = law.columns(fn)
     edge = laws[0].threshold(tail_level(rng, 1e-3))
     point = laws[0].threshold(tail_level(rng, 0.02))
+    # `cdf` rounds a threshold as the values were rounded, so the truth is that of one which needs no rounding.
+    if fn(torch.zeros(1, dtype=torch.float64)).dtype == torch.float32:
+        point = float(np.float32(point))
     level = tail_level(rng, 0.01)
     tail = tail_level(rng, 0.02)
     statistics = [
