@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..samples.estimate import Estimate
+from .assessment import Assessment, Measurements
 from .levels import Level
-from .planner import Assessment, Measurements
 from .stopping import Goal
 from .tuning import TUNING
 
@@ -110,6 +110,11 @@ def conclude(
     low, high = answer.interval()
     half_width = torch.maximum(answer.value - low, high - answer.value)
     trouble = " ".join([*troubles, *_troubles(measured, goal, finished)])
+    is_open = half_width.isinf()
+    unbounded = ""
+    if is_open.any() and not is_open.all():
+        half_width = half_width[~is_open]
+        unbounded = f"In {int(is_open.sum()):,} other coordinates the samples show too little scatter for an interval."
     target = measured.hierarchy.target
     worst = " in the worst coordinate" if answer.value.numel() > 1 else ""
     headline = (
@@ -117,7 +122,7 @@ def conclude(
         f"within {half_width.max():.2g} at 95%{worst}: sampling error {answer.stderr.max():.2g}, "
         f"bias {answer.bias.max():.2g}."
     )
-    lines = [headline, *_table(measured, goal, last), _assumption(measured, last), plain.text]
+    lines = [headline, unbounded, *_table(measured, goal, last), _assumption(measured, last), plain.text]
     answer.explanation = "\n".join(filter(None, [*lines, *measured.hierarchy.notes, trouble]))
     return answer, trouble
 

@@ -20,10 +20,10 @@ from ..run.options import Request, SampleOptions, check_generators
 from ..run.workers import GrowingBar, MakeBar, Workers, growing_bar
 from . import planner
 from .answer import Answer, Finished, conclude
+from .assessment import Assessment, Measurements, assess, drop_blown_up
 from .batches import BatchLog, BatchRunner, Failure
 from .legacy import old_pilot
 from .levels import Batch, Hierarchy
-from .planner import Assessment, Measurements
 from .shared_noise import SamplerFailed
 from .statistics import Mean, Quantile
 from .stopping import EstimateOptions, Goal
@@ -118,7 +118,7 @@ class _Estimation:
 
     def _decide(self) -> _Decision:
         measured, goal = self._measured, self._goal
-        if batches := planner.pilot(measured, goal, goal.budget or 0):
+        if batches := planner.pilot(measured, goal, goal.left(0) if goal.tolerance is None else 0):
             return _Decision(batches, goal.budget or measured.spent + sum(batch.nfe for batch in batches))
         now = self._assess()
         if now.is_stalled and (batches := planner.pursuit(measured, goal)):
@@ -139,7 +139,7 @@ class _Estimation:
     def _assess(self) -> Assessment:
         if not any(len(level) == 1 for level in self._measured.usable()):
             raise FloatingPointError("The budget went to step counts that failed. Give a larger `budget`.")
-        return planner.assess(self._measured, self._goal)
+        return assess(self._measured, self._goal)
 
     def _retire(self, conditions: list[int], now: Assessment) -> None:
         measured = self._measured
@@ -190,7 +190,7 @@ class _Estimation:
         measured.doubted = frozenset(condition for condition, each in diagnoses if each and each.is_trouble)
         measured.is_deterministic = self._runner.samples_differ is False
         if any(len(measured.results.get(batch.samplers, ())) == 1 for batch in batches):
-            planner.drop_blown_up(measured)
+            drop_blown_up(measured)
 
     def _run_batch(self, batch: Batch, place: int) -> None:
         """A sampler that the user did not choose may fail. It is then given up, and what it cost stays charged."""
