@@ -14,7 +14,7 @@ from scipy import stats
 from benchmarks.trials import __main__ as command_line
 from benchmarks.trials import estimates, estimates_tables, settings, statistics, stored, tails, tails_tables
 from benchmarks.trials.events import EVENTS
-from benchmarks.trials.families import FAMILIES
+from benchmarks.trials.families import ESTIMATE_FAMILIES, FAMILIES
 from benchmarks.trials.laws import Law
 from benchmarks.trials.mean_rivals import giles, independent_paths
 from benchmarks.trials.mixtures import mixture_model
@@ -75,10 +75,10 @@ def test_a_truth_includes_the_rounding_of_float32():
     assert (law.mean, law.variance) == (2**23, 0)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if "mixture" not in name])
+@pytest.mark.parametrize("family", [name for name in ESTIMATE_FAMILIES if "mixture" not in name])
 def test_the_law_of_the_steps_is_that_of_plain_simulation(family):
     where = place("test", family)
-    check_law_of_steps(FAMILIES[family](where.rng(), SMALL), where.generator())
+    check_law_of_steps(ESTIMATE_FAMILIES[family](where.rng(), SMALL), where.generator())
 
 
 @pytest.mark.parametrize("schedule", RANDOM + DETERMINISTIC, ids=lambda schedule: schedule.name)
@@ -95,10 +95,24 @@ def test_the_law_of_a_score_is_that_of_plain_simulation(family):
     assert agrees(event.score(finish(sampler, normal_draws(sampler, 20_000, where.generator()))), event.law)
 
 
-@pytest.mark.parametrize("family", ["oscillator", "pulse", "geometric", "cir", "heston", "wells", "absorbing-wall"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        "oscillator",
+        "pulse",
+        "geometric",
+        "cir",
+        "heston",
+        "wells",
+        "absorbing-wall",
+        "seasonal",
+        "dry-friction",
+        "bridge",
+    ],
+)
 def test_the_law_in_continuous_time_is_that_of_many_steps(family):
     where = place("test", family)
-    (reference,) = FAMILIES[family](where.rng(), SMALL).references
+    (reference,) = ESTIMATE_FAMILIES[family](where.rng(), SMALL).references
     sampler = reference.sampler(600)
     values = finish(sampler, normal_draws(sampler, 5_000, where.generator()))
     assert agrees(values, reference.limit())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from splitting_diffusers import estimate
 
-from .families import FAMILIES
+from .families import ESTIMATE_FAMILIES
 from .functions import KINDS, Function, in_random_units
 from .laws import Law
 from .mean_rivals import Z_95, Result, giles, independent_paths
@@ -80,7 +80,7 @@ class Record:
 
 
 def run(place: Place, only_run: int | None = None) -> list[Record]:
-    model = FAMILIES[place.family](place.rng(), SIZES)
+    model = ESTIMATE_FAMILIES[place.family](place.rng(), SIZES)
     return [ask(place, number, model) for number in (range(QUESTIONS_PER_MODEL) if only_run is None else [only_run])]
 
 

@@ -1,6 +1,6 @@
 """The families of models on which statistics and `estimate` are tried."""
 
-from . import heston, linear, mixtures, nonlinear
+from . import further, heston, linear, mixtures, nonlinear
 from .models import Family
 
 FAMILIES: dict[str, Family] = {
@@ -20,4 +20,11 @@ FAMILIES: dict[str, Family] = {
     "rare-mode": mixtures.rare_mode,
     "guidance": mixtures.guidance,
     "conditions": mixtures.conditions,
+}
+
+ESTIMATE_FAMILIES: dict[str, Family] = {
+    **FAMILIES,
+    "seasonal": further.seasonal,
+    "dry-friction": further.dry_friction,
+    "bridge": further.bridge,
 }

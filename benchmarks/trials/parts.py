@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from . import estimates, estimates_tables, statistics, statistics_tables, tails, tails_tables
 from .events import EVENTS
-from .families import FAMILIES
+from .families import ESTIMATE_FAMILIES, FAMILIES
 from .outcomes import Finding
 from .places import Place
 from .summaries import Table
@@ -31,7 +31,7 @@ class Part:
 
 PARTS = {
     "statistics": Part(list(FAMILIES), 6, statistics.run, statistics_tables.tables, statistics_tables.findings),
-    "estimate": Part(list(FAMILIES), 16, estimates.run, estimates_tables.tables, estimates_tables.findings),
+    "estimate": Part(list(ESTIMATE_FAMILIES), 16, estimates.run, estimates_tables.tables, estimates_tables.findings),
     "tails": Part(list(EVENTS), 5, tails.run, tails_tables.tables, tails_tables.findings),
 }
 
