@@ -17,6 +17,7 @@ import numpy as np
 from .assessment import Assessment, Measurements, must_reach_own
 from .combination import Combination, inverse
 from .levels import Batch, Hierarchy, Level, Sampler
+from .statistics import sighted
 from .stopping import Goal
 from .tuning import TUNING
 
@@ -277,17 +278,24 @@ def next_round(measured: Measurements, goal: Goal, now: Assessment) -> Round:
     if needed:
         spending = design.spending(goal.round_size(needed, measured.spent), left)
     if goal.waits_for(now.scatter).any():
-        index = _level_to_show(now.combination, design, spending)
         # Twice the paths, or enough to show the scatter of a normal law.
-        wanted = max(2 * now.scatter.paths, 6 * TUNING.carriers) - design.paths[index]
-        spending[index] += np.clip(wanted * design.costs[index] - spending[index], 0, left - spending.sum())
+        wanted = max(2 * now.scatter.paths, 6 * TUNING.carriers)
+        base = _level_to_show(now.combination, design, spending)
+        totals = {base: wanted * design.costs[base]}
+        if not now.solution.deviation.any() and now.scatter.paths > TUNING.least_paths:
+            # Nothing has varied, and the coarse steps may be why. So the finest that ran alone get half as much.
+            totals.setdefault(design.levels.index(max(sighted(now.combination.levels))), totals[base] / 2)
+        for index, total in totals.items():
+            missing = total - design.paths[index] * design.costs[index] - spending[index]
+            spending[index] += np.clip(missing, 0, left - spending.sum())
     planned = zip(design.levels, spending, measured.least_paths * design.costs, strict=True)
     return Round([batch_of(measured, goal, level, nfe) for level, nfe, least in planned if nfe + 1e-6 >= least], needed)
 
 
 def _level_to_show(combination: Combination, design: Design, spending: np.ndarray) -> int:
     """The sampler that is to show the scatter: the base of the design, or else a cheap one that is like the finest."""
-    singles = [index for index, level in enumerate(design.levels) if len(level) == 1]
+    blind = combination.levels.keys() - sighted(combination.levels)
+    singles = [index for index, level in enumerate(design.levels) if len(level) == 1 and level not in blind]
     planned = (design.paths + spending / design.costs)[singles]
     if planned.max() > TUNING.least_paths:
         return singles[int(planned.argmax())]
@@ -296,6 +304,7 @@ def _level_to_show(combination: Combination, design: Design, spending: np.ndarra
     for fine, coarse in sorted((level for level in combination.levels if len(level) == 2), reverse=True):
         own = combination.levels[fine, coarse]
         is_alike = combination.pooled(own.mean**2 + own.moments.deviation**2) <= spread
-        if fine == sampler and not coarse.second_order and is_alike and 5 * coarse.steps > combination.main[0].steps:
+        is_open = (coarse,) not in blind and not coarse.second_order
+        if fine == sampler and is_open and is_alike and 5 * coarse.steps > combination.main[0].steps:
             sampler = coarse
     return design.levels.index((sampler,))

@@ -149,8 +149,14 @@ class LevelStatistics(NamedTuple):
 
 
 def main_level(levels: Mapping[Level, LevelStatistics]) -> Level:
-    """The single sampler with the most paths."""
-    return max((level for level in levels if len(level) == 1), key=lambda level: levels[level].paths)
+    """The single sampler with the most paths, of those that are not blind to the function."""
+    return max(sighted(levels), key=lambda level: levels[level].paths)
+
+
+def sighted(levels: Mapping[Level, LevelStatistics]) -> list[Level]:
+    """The single samplers in which anything has varied, or else all. Coarse steps may never reach a payoff."""
+    singles = [level for level in levels if len(level) == 1]
+    return [level for level in singles if levels[level].moments.deviation.any()] or singles
 
 
 def independent_coordinates(main: LevelStatistics, unit: np.ndarray) -> float:

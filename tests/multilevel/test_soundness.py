@@ -73,6 +73,13 @@ def test_one_step_of_the_users_own_is_in_the_answer():
     assert abs(float(estimate(share, tolerance=0.5, generator=seed(0))) - 97.04) < 0.5
 
 
+def test_coarse_steps_that_never_reach_the_payoff_are_not_believed():
+    """The forcing has one period in each step of a quarter as many, which so see only its trough."""
+    forced = SDE(lambda t, x: -3 * torch.cos(16 * math.pi * t), 0.5, torch.zeros(1), t1=1.0, num_steps=32)
+    answer = estimate(forced, lambda x: 50.0 * (x > 1), tolerance=0.5, exact=True, generator=seed(0))
+    assert holds(answer, 50 * stats.norm.sf(2)) and half_width(answer) <= 0.5
+
+
 def test_a_bias_of_order_one_half():
     stopped = SDE(0.0, lambda t, x: 1.0 * (x < 1), torch.zeros(1), t1=1.0, num_steps=32)
     answers = [estimate(stopped, lambda x: x >= 1, budget=200_000, generator=seed(number)) for number in range(2)]
