@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 _BINS = 12
+_LEAST_WEIGHT = 1e-30
 
 
 class Ranking(NamedTuple):
@@ -69,7 +70,8 @@ def resample(
         points = cuts[:-1] + offset * np.diff(cuts)
         parents.append(members[np.searchsorted(edges[1:-1], points, side="right")])
         lengths.append(np.diff(cuts))
-    return np.concatenate(parents), np.concatenate(lengths)
+    # A stratum far down a line may be too short for a float to tell its ends apart.
+    return np.concatenate(parents), np.concatenate(lengths).clip(min=_LEAST_WEIGHT)
 
 
 def _cuts(edges: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:

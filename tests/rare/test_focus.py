@@ -11,12 +11,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from splitting_diffusers import SDE, Allocation, Ensembles, Tail, WeightedSamples, plots, sample, stream
+from splitting_diffusers import (
+    SDE,
+    Allocation,
+    Ensembles,
+    SplittingPipeline,
+    Tail,
+    WeightedSamples,
+    plots,
+    sample,
+    stream,
+)
 from splitting_diffusers.rare.tail import diagnose
 from splitting_diffusers.samples.provenance import Provenance, stream_origin
 from splitting_diffusers.samples.weighted import with_provenance
 
 from ..chains import Walk, ou, ou_deviation, seed
+from ..families import FAMILIES
+from ..tiny import batch_sizes
 from .models import Decided, Repeated, first, gaussian_denoising, level_for
 
 LEVEL = level_for(1e-5) * ou_deviation(16)
@@ -144,6 +156,20 @@ def test_a_pipeline_takes_a_focus(pipe):
     out = pipe(budget=400, num_inference_steps=5, focus=Tail(lambda x: x.mean((1, 2, 3)), quantile=0.99))
     assert len(out.images) == len(out.weights) and out.weights.max() > 10 * out.weights.min()
     assert out.nfe <= 400 and f"{out.samples.score_rows:,} rows" in out.explanation
+
+
+@pytest.mark.filterwarnings("ignore:.*tail")
+def test_a_deterministic_stock_pipeline_moves_its_start_within_its_budget():
+    stock, arguments = FAMILIES["sdxl"].__wrapped__()
+    stock.scheduler = DDIMScheduler.from_config(stock.scheduler.config)
+    arguments = {name: value for name, value in arguments.items() if name != "stochastic"}
+    pipe = SplittingPipeline.from_pipe(stock)
+    budget = 80 * pipe.dry_run(**arguments).path_cost
+    rows = batch_sizes(stock.unet)
+    out = pipe(budget=budget, focus=Tail(lambda x: x.mean((1, 2, 3)), quantile=0.95), generator=seed(0), **arguments)
+    assert "Start: it decides" in out.explanation
+    assert sum(rows) - out.check_nfe == out.nfe <= budget
+    assert len(out.samples.values.unique(dim=0)) == len(out.samples)
 
 
 def test_a_velocity_guides_where_the_position_tells_little():
