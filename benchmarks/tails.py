@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from diffusers import DDPMScheduler
+from diffusers import DDIMScheduler, DDPMScheduler
 from scipy import stats
 from torch import Tensor
 
@@ -24,7 +24,6 @@ from splitting_diffusers import (
     SplittingPipeline,
     Tail,
     WeightedSamples,
-    demo_digit_classifier,
     demo_model_path,
     sample,
 )
@@ -36,16 +35,20 @@ from .rivals import sobol_paths
 
 DOC = Path(__file__).parents[1] / "docs/rare-events.md"
 BRUTE_BLOCKS, BRUTE_PATHS, DIGIT_STEPS = 24, 1000, 50
-HESTON_LEVEL, HESTON_PATHS, HESTON_RUNS = 0.001, 5000, 60
+HESTON_LEVEL, HESTON_PATHS, HESTON_RUNS = 0.001, 5000, 30
+DDIM_STEPS, SHIFT, SHIFTED_BLOCKS, SHIFTED_PATHS = 20, 3.8, 8, 500
 
 Run = Callable[..., WeightedSamples]
 
-_classifier, _network = cache(demo_digit_classifier), cache(forecaster.load_network)
+_network = cache(forecaster.load_network)
 
 
 @dataclass(frozen=True)
 class Event:
-    """`run(paths, **options)` spends the budget of `paths` whole paths. `exact` is the probability, if it is known."""
+    """`run(paths, **options)` spends the budget of `paths` whole paths.
+
+    `exact` is the probability, if it is known. A `reference` is an independent estimate, with its relative error.
+    """
 
     title: str
     run: Run
@@ -54,11 +57,14 @@ class Event:
     paths: int
     runs: int
     exact: float | None = None
+    reference: tuple[float, float] | None = None
 
 
 @cache
-def _pipe() -> SplittingPipeline:
+def _pipe(deterministic: bool = False) -> SplittingPipeline:
     pipe = SplittingPipeline.from_pretrained(demo_model_path())
+    if deterministic:
+        pipe.scheduler = DDIMScheduler.from_config(pipe.scheduler.config)
     pipe.set_progress_bar_config(disable=True)
     return pipe
 
@@ -67,13 +73,12 @@ def _digits(paths: int, **options: Any) -> WeightedSamples:
     return _pipe()(budget=paths * DIGIT_STEPS, num_inference_steps=DIGIT_STEPS, output_type="pt", **options).samples
 
 
+def _ddim_digits(paths: int, **options: Any) -> WeightedSamples:
+    return _pipe(True)(budget=paths * DDIM_STEPS, num_inference_steps=DDIM_STEPS, output_type="pt", **options).samples
+
+
 def _brightness(images: Tensor) -> Tensor:
     return images.mean((1, 2, 3))
-
-
-def _log_odds_of_five(images: Tensor) -> Tensor:
-    logs = _classifier()(images).double().clamp(min=1e-38).log()
-    return logs[:, 5] - logs[:, torch.arange(10) != 5].logsumexp(1)
 
 
 def _of(process: Any) -> Run:
@@ -105,7 +110,7 @@ def _exact_denoiser(probability: float) -> Event:
         kept = now / signals[step + 1]
         variance = kept * variance + (1 - signals[step + 1]) / (1 - now) * (1 - kept)
     process = Denoising(lambda x, t: (1 - table[t]).sqrt() * x, scheduler, (8,), 25)
-    return _gaussian("Exact Gaussian denoiser", process, 8 * variance, probability, 2000, 100)
+    return _gaussian("Exact Gaussian denoiser", process, 8 * variance, probability, 2000, 20)
 
 
 def _peak(weeks: Tensor) -> Tensor:
@@ -119,16 +124,18 @@ def _summer_week(paths: int, **options: Any) -> WeightedSamples:
     return _of(process)(paths, **options)[0]
 
 
+# The references under DDPM are the means of 12 and 20 runs of a weighted ensemble with a linear guide. Those under DDIM
+# come from `_shifted`.
 EVENTS = {
-    "bright": Event("Digits' brightness", _digits, _brightness, 0.331, 500, 12),
-    "brighter": Event("Digits' brightness", _digits, _brightness, 0.375, 500, 12),
-    "brightest": Event("Digits' brightness", _digits, _brightness, 0.422, 500, 20),
-    "five": Event("Digits: a classifier's log odds of a 5", _digits, _log_odds_of_five, 13.0, 500, 6),
-    "peak": Event("Forecaster: a week's highest temperature", _summer_week, _peak, 42.0, 500, 60),
-    "linear": _linear(1e-6, 5000, 500),
-    **{f"linear-{power}": _linear(10.0**-power, 5000, 60) for power in (2, 4, 9)},
-    "linear-small": _linear(1e-4, 500, 500),
-    **{f"denoiser-{power}": _exact_denoiser(10.0**-power) for power in (2, 6, 9)},
+    "brighter": Event("Digits' brightness", _digits, _brightness, 0.375, 500, 8, reference=(2.98e-4, 0.036)),
+    "brightest": Event("Digits' brightness", _digits, _brightness, 0.422, 500, 5, reference=(1.26e-5, 0.093)),
+    "ddim-4": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.39, 1000, 4),
+    "ddim-5": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.42, 1000, 4),
+    "peak": Event("Forecaster: a week's highest temperature", _summer_week, _peak, 42.0, 500, 12),
+    "linear": _linear(1e-6, 5000, 30),
+    **{f"linear-{power}": _linear(10.0**-power, 5000, 20) for power in (2, 9)},
+    "linear-small": _linear(1e-4, 500, 20),
+    "denoiser-6": _exact_denoiser(1e-6),
 }
 
 
@@ -149,8 +156,48 @@ def _brute_force(store: Store) -> None:
     done = store.cells.setdefault("brute force", [])
     for number in range(len(done), BRUTE_BLOCKS):
         images = cached(f"digits-{number}", partial(block, number))
-        done.append({name: EVENTS[name].score(images).topk(12).values.tolist() for name in ("bright", "five")})
+        done.append({"bright": _brightness(images).topk(12).values.tolist()})
         store.save()
+
+
+def _shifted(store: Store) -> None:
+    """The DDIM digits' tails by importance sampling, with the start shifted along the brightness's mean gradient."""
+    pipe = _pipe(True)
+    shape = (1, pipe.unet.config.sample_size, pipe.unet.config.sample_size)
+    scheduler = DDIMScheduler.from_config(pipe.scheduler.config)
+    scheduler.set_timesteps(DDIM_STEPS)
+
+    def brightness(x: Tensor) -> Tensor:
+        for t in scheduler.timesteps:
+            x = scheduler.step(pipe.unet(x, t).sample, t, x).prev_sample
+        return _brightness((x / 2 + 0.5).clamp(0, 1))
+
+    @cache
+    def shift() -> Tensor:
+        found, generator = torch.zeros(shape), seeded("tails", "shift")
+        for _ in range(2):
+            starts = (found + torch.randn(48, *shape, generator=generator)).requires_grad_()
+            gradients = torch.autograd.grad(brightness(starts).sum(), starts)[0]
+            # A few starts lie between two digits, and have huge gradients.
+            direction = (gradients / gradients.flatten(1).norm(dim=1)[:, None, None, None]).mean(0)
+            found = SHIFT * direction / direction.norm()
+        return found
+
+    def measure(generator: torch.Generator) -> Block:
+        starts = shift() + torch.randn(SHIFTED_PATHS, *shape, generator=generator)
+        with torch.no_grad():
+            scores = torch.cat([brightness(part) for part in starts.split(100)])
+        ratios = (SHIFT**2 / 2 - (starts * shift()).sum((1, 2, 3))).double().exp()
+        return {f"{level:.2f}": float((ratios * (scores > level)).mean()) for level in np.arange(0.3, 0.5, 0.01)}
+
+    store.fill("shifted", SHIFTED_BLOCKS, measure)
+
+
+def _reference(store: Store, event: Event) -> tuple[float, float] | None:
+    if event.run is not _ddim_digits:
+        return event.reference
+    blocks = store.values("shifted", f"{event.level:.2f}")
+    return blocks.mean(), stats.sem(blocks) / blocks.mean()
 
 
 def _heston(store: Store) -> None:
@@ -178,11 +225,13 @@ def _with_interval(statistic: Callable[..., Any], *columns: np.ndarray) -> str:
 
 
 def worth_of(store: Store, name: str) -> str:
+    """By the error against the exact value or the reference, and by the spread only if there is neither."""
     event = EVENTS[name]
+    known = event.exact or (_reference(store, event) or (None,))[0]
 
     def worth(runs: np.ndarray) -> float:
-        truth = event.exact or runs.mean()
-        return truth * (1 - truth) / event.paths / (np.square(runs - truth).sum() / (len(runs) - (event.exact is None)))
+        truth = known or runs.mean()
+        return truth * (1 - truth) / event.paths / (np.square(runs - truth).sum() / (len(runs) - (known is None)))
 
     return _with_interval(worth, store.values(name, "p"))
 
@@ -194,9 +243,12 @@ def _row(store: Store, name: str) -> list[str]:
     reference = covered = ""
     if event.exact is not None:
         reference, covered = f"{event.exact:.0e}", f"{np.mean((low <= event.exact) & (event.exact <= high)):.1%}"
-    elif event.run is _digits:
-        tops = np.array([block["five" if name == "five" else "bright"] for block in store.cells["brute force"]])
-        reference = f"{(tops > event.level).sum()} of {len(tops) * BRUTE_PATHS:,}"
+    elif (estimate := _reference(store, event)) is not None:
+        reference = f"{estimate[0]:.2e} ± {100 * estimate[1]:.1f}%"
+        covered = f"{np.mean((low <= estimate[0]) & (estimate[0] <= high)):.1%}"
+    if event.run is _digits:
+        tops = np.array([block["bright"] for block in store.cells["brute force"]])
+        reference += f"; {(tops > event.level).sum()} of {len(tops) * BRUTE_PATHS:,} plain paths"
     sizes = f"{event.paths:,}", str(len(p))
     return [event.title, *sizes, reference, found, worth_of(store, name), covered, f"{scored.mean():.2f}"]
 
@@ -204,7 +256,7 @@ def _row(store: Store, name: str) -> list[str]:
 def write_tables(store: Store) -> None:
     from .report import replace_section, table
 
-    header = ["Case", "Paths", "Runs", "Exact, or brute force", "Mean of the runs", "Worth", "Covered", "Scored"]
+    header = ["Case", "Paths", "Runs", "Exact, or reference", "Mean of the runs", "Worth", "Covered", "Scored"]
     replace_section(DOC, "tails", table(header, [_row(store, name) for name in EVENTS if store.cells.get(name)]))
     plain, sobol, focus = (store.values(f"heston {name}", "shortfall") for name in ("independent", "sobol", "focus"))
     rows = [
@@ -220,11 +272,11 @@ def write_tables(store: Store) -> None:
 
 def main(names: list[str]) -> None:
     store = Store("tails")
-    for name in names or ["brute force", "heston", *EVENTS]:
+    for name in names or ["brute force", "shifted", "heston", *EVENTS]:
         if name in EVENTS:
             store.fill(name, EVENTS[name].runs, partial(_measure, EVENTS[name]))
         else:
-            {"brute force": _brute_force, "heston": _heston}[name](store)
+            {"brute force": _brute_force, "shifted": _shifted, "heston": _heston}[name](store)
     if not names:
         write_tables(store)
 
