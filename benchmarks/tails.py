@@ -32,6 +32,7 @@ from .cases import CASES
 from .models import cached
 from .results import Block, Store, seeded
 from .rivals import sobol_paths
+from .tables import replace_section, table
 
 DOC = Path(__file__).parents[1] / "docs/rare-events.md"
 BRUTE_BLOCKS, BRUTE_PATHS, DIGIT_STEPS = 24, 1000, 50
@@ -254,7 +255,6 @@ def _row(store: Store, name: str) -> list[str]:
 
 
 def write_tables(store: Store) -> None:
-    from .report import replace_section, table
 
     header = ["Case", "Paths", "Runs", "Exact, or reference", "Mean of the runs", "Worth", "Covered", "Scored"]
     replace_section(DOC, "tails", table(header, [_row(store, name) for name in EVENTS if store.cells.get(name)]))

@@ -155,7 +155,7 @@ def main_level(levels: Mapping[Level, LevelStatistics]) -> Level:
 
 def sighted(levels: Mapping[Level, LevelStatistics]) -> list[Level]:
     """The single samplers in which anything has varied, or else all. Coarse steps may never reach a payoff."""
-    singles = [level for level in levels if len(level) == 1]
+    singles: list[Level] = [level for level in levels if len(level) == 1]
     return [level for level in singles if levels[level].moments.deviation.any()] or singles
 
 
