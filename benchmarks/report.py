@@ -83,7 +83,7 @@ def headline() -> str:
         ],
         [
             "[A rare event](docs/rare-events.md)",
-            "Odds of 3 in 10,000, for the cost of 500 samples",
+            "A probability of 3 in 10,000, for the cost of 500 samples",
             "Independent samples",
             worth_of(Store("tails"), "brighter"),
         ],

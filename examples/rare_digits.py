@@ -1,4 +1,4 @@
-"""The brightest digit in ten thousand: its odds and what it looks like, for the price of 500 digits."""
+"""The brightest digit in ten thousand: how likely it is and what it looks like, for the price of 500 digits."""
 
 from pathlib import Path
 
@@ -25,7 +25,7 @@ def main(steps: int = 50, paths: int = 500, share: float = 1e-4, folder: Path = 
     pictures = numpy_to_pil(shown.permute(0, 2, 3, 1).numpy())
     make_image_grid(pictures, rows=2, cols=12, resize=64).save(folder / "rare_digits.png")
     plots.exceedance(samples, brightness).savefig(folder / "exceedance.png")
-    print("rare_digits.png has ordinary digits above and rare ones below, and exceedance.png the odds of every level.")
+    print("rare_digits.png has ordinary digits above and rare ones below, and exceedance.png the risk of every level.")
     return rare
 
 

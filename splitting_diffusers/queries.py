@@ -1,4 +1,4 @@
-"""Random lower-orthant queries {X ≤ x}."""
+"""What a distribution is judged by: random lower orthants {X ≤ x} for the CDF, and kernels for the MMD."""
 
 from typing import NamedTuple
 
@@ -34,10 +34,7 @@ def draw_queries(finals: Tensor, count: int, rng: np.random.Generator) -> list[Q
     return queries
 
 
-# The bandwidths of the paper's multi-scale Gaussian kernel.
-
-
-# Multiples of the median distance between samples.
+# The bandwidths of the paper's multi-scale Gaussian kernel, as multiples of the median distance between samples.
 KERNEL_SCALES = tuple(2.0**power for power in range(-4, 4))
 
 

@@ -1,4 +1,4 @@
-"""Checks of arguments, made once at the door."""
+"""Checks of arguments, made once at the door, and warnings that point at the user's own line."""
 
 import difflib
 import inspect
@@ -78,9 +78,6 @@ def suggestion(word: str, known: Collection[str]) -> str:
 def describe(value: Any) -> str:
     """What a user's function returned instead of the right tensor."""
     return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-
-
-# Warnings that point at the user's own line.
 
 
 _NOT_THE_USERS = (__name__.partition(".")[0] + ".", "torch.")

@@ -1,4 +1,4 @@
-"""Moving tensors to a device without waiting for it, and computing apart from the user's global settings."""
+"""Working on a device: moves that do not wait, the user's global settings, and batches that fit its memory."""
 
 import math
 import random
@@ -41,9 +41,6 @@ def random_state(device: torch.device, *generators: torch.Generator) -> object:
         states.append(torch.get_device_module(device).get_rng_state(device))
     _, key, position, *_ = np.random.get_state()
     return *(state.numpy().tobytes() for state in states), np.asarray(key).tobytes(), position, random.getstate()
-
-
-# Running a network over many rows in batches that shrink when memory runs out.
 
 
 def default_batch_size(values_per_row: int, device: torch.device) -> int:

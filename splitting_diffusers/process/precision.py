@@ -82,9 +82,6 @@ def time_grid(t0: Any, t1: Any, num_steps: Any, times: Any) -> Tensor:
     return grid
 
 
-# Finding the first step that gave NaN or infinity, without making an accelerator wait.
-
-
 class FiniteWatch:
     """On the CPU a bad step raises at once. Elsewhere it is noted on the device and raised by `check`."""
 
