@@ -7,7 +7,7 @@ demo: .venv/package
 	$(BIN)/splitting-diffusers demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n 2 -q
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/python -m pytest -q $(or $(TESTS),-n 2)

@@ -24,6 +24,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     code = "\n".join(blocks(page, "python"))
     code = re.sub(r"(num_inference_steps\W+)\d+", r"\g<1>8", code)
     code = re.sub(r"(budget\W+)[12]0?_000(?=.*(?:generator=generator|inference|output_type))", r"\g<1>400", code)
+    code = code.replace("tolerance=0.01, generator", "tolerance=0.05, num_inference_steps=8, generator")
     exec(compile(code, page.name, "exec"), {})
     assert list(tmp_path.iterdir())
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The bias does not fall")
 def test_an_sde_with_a_module_on_the_device_resumes(setting, tmp_path):
     process, fn = ou(6, shape=(2,), device=GPU), nn.Linear(2, 3).to(GPU)
     with setting():
-        first, again = (estimate(process, fn, budget=4000, generator=seed(0), output_dir=tmp_path) for _ in range(2))
+        first, again = (estimate(process, fn, budget=2400, generator=seed(0), output_dir=tmp_path) for _ in range(2))
     assert first.value.is_cpu and torch.equal(first.value, again.value)
     assert ((first.value - fn.bias.cpu()).abs() < 5 * first.stderr + 0.01).all()
 

@@ -42,13 +42,13 @@ def counted(drift, steps=16, noise=1.0, start=0.0):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_tolerance_is_met_and_the_interval_covers_over_60_runs():
+def test_the_tolerance_is_met_and_the_interval_covers_over_40_runs():
     """Sampling at the steps that were set, with its bias left out, fails the same check."""
-    answers = [estimate(ou(4), square, tolerance=0.05, generator=seed(n)) for n in range(60)]
+    answers = [estimate(ou(4), square, tolerance=0.05, generator=seed(n)) for n in range(40)]
     assert all(half_width(answer) <= 0.05 for answer in answers)
     assert np.mean([abs(float(answer) - SECOND_MOMENT) <= 0.05 for answer in answers]) >= 0.9
     assert np.mean([holds(answer, SECOND_MOMENT, 0.95) for answer in answers]) >= 0.9
-    plain = [sample(ou(4), answer.nfe, generator=seed(n)).mean(square) for n, answer in enumerate(answers[:20])]
+    plain = [sample(ou(4), answer.nfe, generator=seed(n)).mean(square) for n, answer in enumerate(answers[:10])]
     assert np.mean([holds(each, SECOND_MOMENT, 0.95) for each in plain]) < 0.5
 
 

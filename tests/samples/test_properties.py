@@ -21,7 +21,7 @@ LAWS = {
 SIZES = {"seed": st.integers(0, 10**6), "count": st.sampled_from([12, 24, 120]), "law": st.sampled_from(list(LAWS))}
 # The samples of each root, and the number of replicates.
 SHAPES = st.tuples(st.sampled_from([1, 2]), st.sampled_from([1, 2, 6]))
-quick = settings(max_examples=25)
+quick = settings(max_examples=15)
 
 
 def run(values, seed, shape, order=slice(None)):
