@@ -33,6 +33,7 @@ from ..run.workers import Spend, Workers
 from ..samples.weighted import WeightedSamples, provenance_of, with_values
 from ..splitting.trees import choose_trees
 from ..splitting.tuning import TUNING as TREE_TUNING
+from .legacy import renamed_rounds
 from .levels import Batch, Hierarchy, Sampler
 from .shared_noise import Member, SamplerFailed, SharedNoise
 from .statistics import BatchResult, Moments, Statistic
@@ -220,7 +221,8 @@ class BatchLog:
         with files.reading(store.path / ESTIMATE.manifest):
             for name in {"rounds", "failures"} - store.notes.keys():
                 raise ValueError(f"it lacks `{name}`.")
-            rounds = [[_batch(hierarchy, **batch) for batch in batches] for batches in store.notes["rounds"]]
+            stored = renamed_rounds(store.notes["rounds"], hierarchy)
+            rounds = [[_batch(hierarchy, **batch) for batch in batches] for batches in stored]
             failures = dict(_failure(**failure) for failure in store.notes["failures"])
             if not all(rounds):
                 raise ValueError("one of its `rounds` is empty.")

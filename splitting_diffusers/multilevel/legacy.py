@@ -1,7 +1,11 @@
-"""The pilots in estimate folders of version 1, which ran several samplers on the same paths and kept their samples."""
+"""Estimate folders of version 1: the names of their samplers, and their pilots.
+
+Those pilots ran several samplers on the same paths, and kept their samples.
+"""
 
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,12 +13,26 @@ from ..particles.plan import MIN_GROUPS
 from ..run.signature import refuse_other_run
 from ..samples.ensembles import Ensembles
 from ..samples.weighted import WeightedSamples
-from .batches import BatchRunner
-from .levels import Batch, Level
+from .levels import Batch, Hierarchy, Level
 from .statistics import BatchResult, Mean, Moments
 
+if TYPE_CHECKING:
+    from .batches import BatchRunner
 
-def old_pilot(runner: BatchRunner, batch: Batch, folder: Path) -> tuple[dict[Level, BatchResult], int]:
+
+def renamed_rounds(rounds: Any, hierarchy: Hierarchy) -> Any:
+    """The stored `rounds`, with today's name for the user's own sampler.
+
+    If a call did not state its steps, version 1 ran no other sampler and no pilot, and named that one for the steps of
+    its process. Those are more than the scheduler's for an ensemble, and fewer for a call that starts from an image.
+    """
+    unstated = {"kind": "level", "samplers": [[hierarchy.checked.num_steps, False]]}
+    if not all({**batch, **unstated} == batch for batches in rounds for batch in batches):
+        return rounds
+    return [[{**batch, "samplers": [hierarchy.own]} for batch in batches] for batches in rounds]
+
+
+def old_pilot(runner: "BatchRunner", batch: Batch, folder: Path) -> tuple[dict[Level, BatchResult], int]:
     """The levels that its finished groups measure, and what those cost."""
     checked = runner.hierarchy.checked
     refuse_other_run(folder.parent, [] if isinstance(runner.statistic, Mean) else ["quantile"], "an estimate")

@@ -1,4 +1,4 @@
-"""Run folders and allocations that the first release wrote for stock pipelines."""
+"""Run folders and allocations that earlier releases wrote for stock pipelines."""
 
 import shutil
 import warnings
@@ -13,7 +13,8 @@ from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
 
 from .. import tiny
 from ..chains import seed
-from ..tiny import batch_sizes, quiet
+from ..families import FAMILIES
+from ..tiny import batch_sizes, denoiser_rows, quiet
 from .test_stock_pipelines import TREE, ddim, ldm, ldm_with_text, stable, stable_distilled
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1" / "pipelines"
@@ -55,6 +56,25 @@ def test_a_folder_resumes_on_its_call_and_refuses_another(make, changes, tmp_pat
     assert torch.equal(resumed.values[: len(kept)], kept.values)
     assert len(out.images) == 8
     assert sum(rows) - out.check_nfe == resumed.nfe - kept.nfe > 0
+
+
+@pytest.mark.skipif(
+    transformers.__version__.startswith("4."), reason="The fixture's text encoder cannot be made again."
+)
+def test_an_estimate_whose_call_did_not_state_its_steps_resumes_twice(tmp_path):
+    """The release knew its sampler by the 8 steps of two members, where the scheduler takes 4."""
+    stock, arguments = FAMILIES["marigold"]()
+    pipe = SplittingPipeline.from_pipe(stock)
+    folder = shutil.copytree(FIXTURES.parents[1] / "v2" / "estimate_of_an_ensemble", tmp_path / "run")
+    max(folder.rglob("group-*")).unlink()
+    kept = {path: path.read_bytes() for path in folder.rglob("group-*")}
+    call = arguments | {"ensemble_size": 2, "num_inference_steps": None, "budget": 500, "output_dir": folder}
+    with denoiser_rows(stock) as rows:
+        first, second = (pipe.estimate(lambda x: x.flatten(1).mean(1), **call) for _ in range(2))
+    assert all(path.read_bytes() == content for path, content in kept.items())
+    assert 0 < sum(rows) - pipe.check_nfe <= 120 and 480 <= first.nfe <= 500
+    assert float(first) == float(second) == pytest.approx(0.5633, abs=2 * float(first.stderr))
+    assert first.by_steps.steps == [4]
 
 
 def test_an_allocation_still_fits_its_pipeline(tmp_path):
