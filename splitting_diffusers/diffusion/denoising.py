@@ -21,7 +21,7 @@ from ..basics.fingerprints import module_fingerprint, nearly_equal, tensor_diges
 from ..basics.keywords import refuse_unknown
 from ..process.protocol import Noise, StepFamily, UserCode
 from ..process.purity import networks_of, warn_if_training
-from .interception import counting_rows, takes_timestep
+from .guidance import Guidance, watching_for_guidance
 from .loop import Conditioning, Denoiser, DenoisingLoop, Particles
 from .placement import is_compiled
 from .schedulers.schedule import Schedule, scheduler_identity, scheduler_keywords
@@ -35,6 +35,7 @@ from .schedulers.variants import (
     thinned,
     twin_setting,
     warn_of_guided_twin,
+    warn_of_unseen_guidance,
 )
 
 
@@ -52,7 +53,7 @@ class Denoising(DenoisingLoop):
         conditions: Tensors with one row for each condition. They are not copied. A run then returns a list, with the
             samples of each.
         stochastic: True, or a strength, swaps a deterministic scheduler for its random twin, so that paths can split.
-            If the network is guided, the twin has another law.
+            If the network is guided, the twin has another law. A call warns if it sees guidance, or cannot tell.
         max_batch_size: The most rows in one call of the network.
         dtype, device: Those of x. Default: the network's if it is a module, else those of the conditions, else
             float32 on the CPU.
@@ -107,6 +108,7 @@ class Denoising(DenoisingLoop):
         self._strength = twin_setting(scheduler) or strength_of(stochastic)
         self._num_inference_steps = steps
         self.law = law_of(scheduler, schedule.options, is_guided=False)
+        self._guidance = Guidance.ABSENT
         self._steps = listed_steps(scheduler_options) or steps
         self._remade: Callable[..., Denoising] = partial(
             Denoising,
@@ -166,21 +168,17 @@ class Denoising(DenoisingLoop):
         return UserCode({"network": self._function}, self._evaluate)
 
     def _evaluate(self, conditions: Tensor, noise: Noise, share: float) -> Tensor:
-        """The network's output for noise. A denoiser in it that gets more rows than that shows guidance."""
+        """The network's output for noise. Under a twin, it is watched for guidance."""
         sample = noise(torch.zeros(len(conditions), *self.latent_shape, dtype=self.dtype, device=self.device))
         timestep = self.timesteps[round(share * (len(self.timesteps) - 1))]
-        watched = []
-        if self.law is not None and share == 0.5:
-            parts = (part for network in self._networks if not is_compiled(network) for part in network.children())
-            watched = [*self._networks, *filter(takes_timestep, parts)]
-        with counting_rows(watched) as rows:
+        with watching_for_guidance(self._networks if self.law else (), len(sample)) as found:
             output = self.denoiser(sample, timestep, self.denoiser.assign(conditions, self.device))
         self._network.restart()
-        if max(rows, default=0) >= 2 * len(sample):
-            guided = law_of(self.schedule.scheduler, {}, is_guided=True)
-            if self.law != guided:
-                warn_of_guided_twin(self.schedule.scheduler)
-            self.law = guided
+        if self.law and found[0] > self._guidance:
+            self._guidance, scheduler = found[0], self.schedule.scheduler
+            is_guided = self._guidance is Guidance.PRESENT
+            self.law = law_of(scheduler, {}, is_guided or None)
+            (warn_of_guided_twin if is_guided else warn_of_unseen_guidance)(scheduler)
         return output
 
     def witness(self) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import ExitStack
+from functools import partial
 
 import diffusers
 import pytest
@@ -18,6 +19,7 @@ from .test_families import wrapped
 
 DDIM = diffusers.DDIMScheduler(clip_sample=False, timestep_spacing="trailing")
 GUIDED = "Under guidance, `stochastic` samples another law"
+UNSEEN = "Whether `network` is guided cannot be seen"
 
 
 def exact(deviation):
@@ -32,6 +34,7 @@ def exact(deviation):
 def no_other_warning_of_the_twin():
     with warnings.catch_warnings():
         warnings.filterwarnings("error", GUIDED)
+        warnings.filterwarnings("ignore", UNSEEN)
         yield
 
 
@@ -86,6 +89,59 @@ def test_the_same_in_our_own_loop_and_for_a_users_network(tmp_path):
     assert "Without guidance" in sample(Denoising(unet, DDIM, (3, 4, 4), 2, stochastic=True), 8).explanation
     answer = estimate(Denoising(exact(1.0), DDIM, (), 4, stochastic=0.3), tolerance=0.5, generator=seed(0))
     assert "DDIMScheduler, at strength 0.3" in answer.explanation
+
+
+class Net(torch.nn.Linear):
+    def __init__(self, **config):
+        super().__init__(2, 2)
+        self.config = config
+
+    def forward(self, x, t):
+        return super().forward(x)
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.net, self.function = Net(), function
+
+    def forward(self, x, t):
+        return self.function(self.net, x, t)
+
+
+def by_gradient(net, x, t):
+    with torch.enable_grad():
+        noise = net(x.requires_grad_(), t)
+        return noise.detach() + torch.autograd.grad(noise.square().sum(), x)[0]
+
+
+def twice(net, x, t):
+    return torch.lerp(net(x, t), net(-x, t), 3.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: Net(), None),
+        (lambda: partial(lambda net, x, t: 2 * net(x, t), Net()), None),
+        (lambda: Wrapper(lambda net, x, t: net(x, t)), None),
+        (lambda: partial(twice, Net()), GUIDED),
+        (lambda: Wrapper(twice), GUIDED),
+        (lambda: partial(lambda net, x, t: twice(net, x, t) if t > 900 else net(x, t), Net()), GUIDED),
+        (lambda: Net(guidance_embeds=True), GUIDED),
+        (lambda: partial(lambda good, bad, x, t: torch.lerp(bad(x, t), good(x, t), 2.0), Net(), Net()), UNSEEN),
+        (lambda: partial(by_gradient, Net()), UNSEEN),
+        (lambda: Wrapper(by_gradient), UNSEEN),
+        (lambda: partial(twice, exact(1.0)), UNSEEN),
+    ],
+)
+def test_denoising_sees_guidance_or_says_that_it_cannot(make, expected):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sample(Denoising(make(), DDIM, 2, 4), 16, split=False)
+        law = sample(Denoising(make(), DDIM, 2, 4, stochastic=True), 16).explanation
+    assert [str(each.message)[: len(expected or "")] for each in caught] == ([expected] if expected else [])
+    assert ("Under guidance" in law, "could not be seen" in law) == (expected == GUIDED, expected == UNSEEN)
 
 
 def test_a_deterministic_scheduler_in_denoising_warns_only_where_splits_are_wanted():

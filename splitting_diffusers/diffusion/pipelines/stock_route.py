@@ -22,6 +22,7 @@ from ...basics.checks import one_of, warn, whole_number
 from ...basics.fingerprints import digest, module_fingerprint, tensor_digest
 from ...basics.keywords import method_parameters, parameters_of
 from ...process.checked import CheckedProcess
+from ..guidance import imitates_guidance
 from ..interception import counting_rows
 from ..legacy import Version1Fingerprint
 from ..nested import PLAIN, is_scheduler, leaves
@@ -178,8 +179,7 @@ class StockRoute(Route):
 
     def _is_guided(self, rows_per_step: float) -> bool:
         """Guidance takes several rows for a step of one sample, unless the denoiser was distilled to imitate it."""
-        configs = [config_of(network) for _, network in networks(self._pipe)]
-        if any(config.get("guidance_embeds") or config.get("time_cond_proj_dim") for config in configs):
+        if any(imitates_guidance(network) for _, network in networks(self._pipe)):
             return True
         names = [*self._parameters, *vars(self._pipe)]
         may_guide = author_of_call(self._pipe.stock_class) is None or any(map(_GUIDANCE.search, names))

@@ -99,14 +99,20 @@ def as_stored(stochastic: Any, settings: Mapping[str, Any]) -> Any:
     return _Resumed(stored) if stored == strength_of(stochastic) and not stayed_random else stochastic
 
 
-def law_of(scheduler: Any, options: Mapping[str, Any], is_guided: bool) -> str | None:
-    """A line that says whose law the samples have, if `scheduler` is a twin that acts under a call's `options`."""
+def law_of(scheduler: Any, options: Mapping[str, Any], is_guided: bool | None) -> str | None:
+    """A line that says whose law the samples have, if `scheduler` is a twin that acts under a call's `options`.
+
+    Args:
+        is_guided: None if that is not known.
+    """
     if twin_setting(scheduler) is None or options.get("eta") or options.get("s_churn"):
         return None
     name = type(scheduler).__name__
     relation = "Without guidance it tends to the scheduler's own law as the steps grow"
     if is_guided:
         relation = "Under guidance that is not the scheduler's own law, at any number of steps"
+    elif is_guided is None:
+        relation += ". If your network is guided, which could not be seen, it does not"
     return f"Law: that of the random twin of {name}, at strength {scheduler.twin_strength:g}. {relation}."
 
 
@@ -115,6 +121,13 @@ def warn_of_guided_twin(scheduler: Any) -> None:
         f"Under guidance, `stochastic` samples another law than {type(scheduler).__name__} does, at any number of "
         "steps: the spread can be several times as large. The estimates are those of its random twin. To learn the "
         "law of your own sampler, leave `stochastic` out; its starting noise is still coupled."
+    )
+
+
+def warn_of_unseen_guidance(scheduler: Any) -> None:
+    warn(
+        "Whether `network` is guided cannot be seen from outside. If it is, `stochastic` samples another law than "
+        f"{type(scheduler).__name__} does, at any number of steps, so leave it out. If it is not, all is well."
     )
 
 
