@@ -56,10 +56,12 @@ class Doublings:
         return Fork(parents, np.add.reduceat(self._counts, self._first_kinds))
 
 
-def waves(groups: Iterable[Group], batch_size: int, group_size: int) -> Iterator[list[Group]]:
+def waves(
+    groups: Iterable[Group], batch_size: int, group_size: int, max_particles: int | None = None
+) -> Iterator[list[Group]]:
     """Join groups until their roots fill a batch. Joining more would only delay results and take memory."""
     fewest, most = _WAVE_GROUPS
-    room = min(max(_WAVE_BATCHES * batch_size, fewest * group_size), most * group_size)
+    room = min(max(_WAVE_BATCHES * batch_size, fewest * group_size), most * group_size, max_particles or math.inf)
     previous: list[Group] = []
     wave: list[Group] = []
     roots = leaves = 0

@@ -214,7 +214,7 @@ def choose_grouping(
     There are from `fewest` to eight groups, as many as get `paths_per_group` each. If they are too few to measure the
     error, the roots bound it. A group's leaves hold about a million numbers at most.
     """
-    size = options.group_size or min(max(2**20 // checked.dimension, 64), 2**16)
+    size = options.group_size or min(max(2**20 // checked.dimension, 64), 2**16, checked.max_particles or 2**16)
     if options.num_groups is not None:
         return Grouping(options.num_groups, size)
     count = min(max(paths // paths_per_group, fewest), 8)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..basics.checks import describe, flag, one_of, optional_whole_number, warn, whole_number
 from ..basics.devices import joined
 from ..basics.fingerprints import digest
-from .protocol import Noise, Process, StepFamily, UserCode
+from .protocol import Needs, Noise, Process, StepFamily, UserCode
 
 _REQUIRED = ("shape", "costs", "start", "advance", "fork", "finish")
 _DECLARABLE = (
@@ -33,6 +33,8 @@ _DECLARABLE = (
     "law",
     "user_code",
     "for_call",
+    "prepare",
+    "max_particles",
 )
 _PAIRS = (("num_conditions", "start_under"), ("witness", "reproduces"))
 
@@ -44,6 +46,7 @@ class CheckedProcess:
         remaining: `remaining[s]` is what a particle made at step s costs until the end.
         splittable: The steps before which a split makes clones that part.
         check_nfe: What this call has spent on checking the process.
+        setup_nfe: What it has spent on preparing the process. Unlike `check_nfe`, that is part of its budget.
         is_resumed: Whether this call goes on with a stored run.
     """
 
@@ -73,7 +76,8 @@ class CheckedProcess:
         usual_batch = min(2**14, -(-(2**16) // self.dimension))
         self.batch_size = whole_number("batch_size", getattr(process, "batch_size", usual_batch))
         self.decode_size = optional_whole_number("decode_size", self._declared.get("decode_size"))
-        self.check_nfe = 0
+        self.max_particles = optional_whole_number("max_particles", self._declared.get("max_particles"))
+        self.check_nfe = self.setup_nfe = 0
         self.is_resumed = False
         self.dtype: torch.dtype = getattr(process, "dtype", torch.float32)
         self.device = torch.device(getattr(process, "device", "cpu"))
@@ -85,6 +89,16 @@ class CheckedProcess:
             self.times = -self.times
         if self.times is not None and not (np.diff(self.times) > 0).all():
             raise ValueError("`times` must increase, or decrease, at every step.")
+
+    @classmethod
+    def prepared(cls, process: Any, needs: Needs) -> "CheckedProcess":
+        """`process`, or what it prepares for a call with these `needs`."""
+        spent = 0
+        if "prepare" in _declared_names(process):
+            process, spent = process.prepare(needs)
+        checked = cls(process)
+        checked.setup_nfe = whole_number("the cost that `prepare` gives", spent, least=0)
+        return checked
 
     @property
     def law(self) -> str | None:
@@ -127,6 +141,7 @@ class CheckedProcess:
         """The process for a call that may resume a run, whose settings are `stored`."""
         checked = CheckedProcess(self._call("for_call", wants_splits, stored)) if "for_call" in self._declared else self
         checked.is_resumed = bool(stored)
+        checked.setup_nfe = self.setup_nfe
         return checked
 
     def explained(self, explanation: str) -> str:
@@ -204,13 +219,18 @@ class CheckedProcess:
         return values
 
 
-def _declared_members(process: Any) -> dict[str, Any]:
-    """The members that `process` lists in `declared_members`, once it is known to have those and the required ones."""
+def _declared_names(process: Any) -> Collection[str]:
     names = getattr(process, "declared_members", ())
     if not isinstance(names, list | tuple | set | frozenset):
         raise TypeError(f"`declared_members` must be a tuple of names, got {names!r}.")
     for name in names:
         one_of("declared_members", name, _DECLARABLE)
+    return names
+
+
+def _declared_members(process: Any) -> dict[str, Any]:
+    """The members that `process` lists in `declared_members`, once it is known to have those and the required ones."""
+    names = _declared_names(process)
     for first, second in _PAIRS:
         if (first in names) != (second in names):
             raise ValueError(f"`declared_members` must list both `{first}` and `{second}`, or neither.")

@@ -59,6 +59,9 @@ class Process(Protocol[State]):
     - `user_code() -> UserCode`: what the check at the door tries, in the place of the first steps.
     - `for_call(wants_splits, stored) -> Process`: the process for one call of a user. `stored` has the settings of the
       run that the call resumes, if any.
+    - `prepare(needs) -> (Process, int)`: for a sampler that must run before it can tell even its shape or costs. It
+      gives the process for a call with these `Needs`, and what finding that out has cost, which the call is charged.
+    - `max_particles`: the most particles that fit in memory at once. Groups and waves keep to about that.
     """
 
     @property
@@ -112,6 +115,24 @@ class UserCode(NamedTuple):
 
     functions: Mapping[str, Any]
     evaluate: Callable[[Tensor, Noise, float], Tensor]
+
+
+class Needs(NamedTuple):
+    """What a call will ask of a process.
+
+    Attributes:
+        budget: The most that it may spend, if it says.
+        forks: Whether it may split.
+        ranks: Whether its coupling may rank the particles.
+        previews: Whether it reads previews.
+        is_focused: Whether it has a `focus`, and so forks even where clones do not part.
+    """
+
+    budget: int | None = None
+    forks: bool = True
+    ranks: bool = True
+    previews: bool = False
+    is_focused: bool = False
 
 
 class ConditionalProcess(ABC):

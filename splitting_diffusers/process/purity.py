@@ -177,9 +177,9 @@ class _Trial:
 def _about_draws(trial: _Trial) -> str:
     if layer := _in_training(trial.functions, _RANDOM_IN_TRAINING):
         return f"{layer} is in training mode, so {trial.name} draws random numbers. Call `.eval()` on its network."
-    remedy = (
-        "Take every draw from the `noise` that it is given" if trial.is_process else "Leave the noise to the sampler"
-    )
+    remedy = "Leave the noise to the sampler"
+    if trial.is_process:
+        remedy = "Take every draw from the `noise` that it is given, or give the whole sampling loop to `Loop`"
     return (
         f"{trial.name} draws random numbers of its own. Those are not coupled, so they gain nothing, and a seed does "
         f"not repeat the run. {remedy}."

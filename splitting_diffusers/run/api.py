@@ -7,14 +7,15 @@ from typing import Any, Unpack, overload
 from tqdm.auto import tqdm
 
 from ..basics.keywords import lists_options, refuse_unknown
+from ..particles.couplings import RANKED
 from ..particles.strategy import Strategy
 from ..process.checked import CheckedProcess
-from ..process.protocol import ConditionalProcess, Process
+from ..process.protocol import ConditionalProcess, Needs, Process
 from ..process.purity import check_purity
 from ..rare.ensemble import choose_ensemble
 from ..samples.weighted import WeightedSamples
 from ..splitting.allocation import Allocation
-from ..splitting.trees import choose_trees, pilot_alone
+from ..splitting.trees import asks_for_full_pilot, choose_trees, pilot_alone
 from .options import FitOptions, Request, SampleOptions, check_generators, warn_if_ignored
 from .runner import Run
 from .store import resumed_settings
@@ -26,7 +27,7 @@ def fit(process: Process[Any], pilot_budget: int, **options: Unpack[FitOptions])
     """Spend at most `pilot_budget` on pilot paths, and learn from them where to split."""
     refuse_unknown(options, FitOptions.__annotations__)
     request = Request.of(None, {**options, "pilot_budget": pilot_budget})
-    checked = admit(process, options, wants_splits=True)
+    checked = admit(process, options, wants_splits=True, needs=Needs(request.pilot_budget, ranks=False, previews=True))
     check_purity(checked, splits=True)
     return fit_allocation(checked, request, _bar(options))
 
@@ -65,15 +66,25 @@ def _start(process: Process[Any], budget: int | None, options: SampleOptions, ke
     warn_if_ignored(options)
     request = Request.of(budget, options)
     may_split = request.split and (budget is not None or request.allocation is not None)
-    checked = admit(process, options, wants_splits=may_split and request.focus is None)
+    checked = admit(
+        process, options, wants_splits=may_split and request.focus is None, needs=_needs(request, may_split)
+    )
     strategy = _strategy(checked, request)
     check_purity(checked, may_split)
     return Run(checked, request, strategy, keep)
 
 
-def admit(process: Process[Any], options: Mapping[str, Any], wants_splits: bool) -> CheckedProcess:
+def _needs(request: Request, may_split: bool) -> Needs:
+    is_focused = request.focus is not None
+    ranks = request.coupling in RANKED or (request.coupling == "auto" and may_split)
+    return Needs(request.budget, may_split, ranks, is_focused or asks_for_full_pilot(request), is_focused)
+
+
+def admit(
+    process: Process[Any], options: Mapping[str, Any], wants_splits: bool, needs: Needs | None = None
+) -> CheckedProcess:
     """A user's process, for a call with these `options`. It is for `check_purity` to run it."""
-    return CheckedProcess(process).for_call(wants_splits, resumed_settings(options))
+    return CheckedProcess.prepared(process, needs or Needs()).for_call(wants_splits, resumed_settings(options))
 
 
 def start_run(checked: CheckedProcess, request: Request, keep: bool) -> Run:

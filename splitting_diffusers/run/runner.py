@@ -56,6 +56,8 @@ class Run:
         self.strategy = strategy
         self._holds_all = keep
         self.workers = Workers.join(request.distributed)
+        if self.workers.rank:
+            checked.check_nfe += checked.setup_nfe  # The run is charged once, however many processes share it.
         self._signature = Signature(checked, request)
         self._check_memory()
         seed, self._store = begin(
@@ -228,7 +230,8 @@ class Run:
                 yield Record(group.condition, group.index, stored.record), stored
 
     def _simulated(self, round_: Round, groups: Iterable[Group]) -> Iterator[tuple[Record, FinishedGroup | None]]:
-        for wave in waves(groups, self.checked.batch_size, round_.plan.grouping.group_size):
+        checked = self.checked
+        for wave in waves(groups, checked.batch_size, round_.plan.grouping.group_size, checked.max_particles):
             # The whole wave is stored before any of it is handed on.
             yield from self._simulated_wave(round_, wave)
 
@@ -249,10 +252,12 @@ class Run:
     def _weighted_samples(self, round_: Round, group: Group, leaves: Leaves) -> WeightedSamples:
         """The samples of one group. The unit of their error bars is each root, or else the whole group."""
         roots = torch.from_numpy(leaves.roots)
+        # Nothing is planned after the last round, so its first group can carry what the budget has already paid for.
+        pays_setup = round_.learn is None and group.condition == 0 and group.index == 0
         samples = WeightedSamples(
             leaves.values,
             leaves.weights,
-            nfe=leaves.nfe,
+            nfe=leaves.nfe + (self.checked.setup_nfe if pays_setup else 0),
             groups=roots if leaves.are_independent else torch.zeros_like(roots),
             condition=group.condition if self.checked.gives_list else None,
         )

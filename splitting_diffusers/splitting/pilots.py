@@ -135,6 +135,14 @@ def pilot_conditions(checked: CheckedProcess, budget: int, most_each: int) -> tu
     return spread_evenly(max(1, count), checked.num_conditions)
 
 
+def require_pilot_budget(budget: int, least: int) -> None:
+    if budget < least:
+        raise ValueError(
+            f"The `pilot_budget` is too small: a pilot needs {MIN_PATHS} whole paths. "
+            f"The smallest that works is {least}."
+        )
+
+
 class FullPilot(Pilot):
     """The pilot that `fit` runs, or a call that asks for one. Its `conditions` divide `budget` among them.
 
@@ -151,11 +159,7 @@ class FullPilot(Pilot):
         conditions: Sequence[int] = (0,),
         discount: float = 1.0,
     ) -> None:
-        if budget < (least := len(conditions) * MIN_PATHS * checked.path_cost):
-            raise ValueError(
-                f"The `pilot_budget` is too small: a pilot needs {MIN_PATHS} whole paths. "
-                f"The smallest that works is {least}."
-            )
+        require_pilot_budget(budget, len(conditions) * MIN_PATHS * checked.path_cost)
         self.objective, self._num_queries = settings.objective, settings.num_queries
         steps = split_steps(settings.splits, checked)
         each = budget // len(conditions)

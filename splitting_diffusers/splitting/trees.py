@@ -36,7 +36,7 @@ from ..particles.strategy import (
 from ..process.checked import CheckedProcess
 from . import storage
 from .allocation import Allocation
-from .pilots import MIN_PATHS, FullPilot, Pilot, PilotSettings, SmallPilot, pilot_conditions
+from .pilots import MIN_PATHS, FullPilot, Pilot, PilotSettings, SmallPilot, pilot_conditions, require_pilot_budget
 from .planning import plan_for_budget, plan_for_leaves
 from .prior import guess_from_schedule, no_splits, schedule_prior
 from .profiles import coupled_profile, flattened_profile
@@ -173,7 +173,7 @@ class Trees:
             settings={
                 "objective": pilot.objective,
                 "features": self.options.features is not None,
-                "pilot_nfe": pilot.total_cost,
+                "pilot_nfe": pilot.total_cost + checked.setup_nfe,
                 "pilot_roots": pilot.plan.roots * len(pilot.conditions),
             },
             fitted_for=checked.identity(),
@@ -255,6 +255,8 @@ def choose_trees(checked: CheckedProcess, options: TreeOptions, tuning: Tuning =
 
 def pilot_alone(checked: CheckedProcess, options: TreeOptions, budget: int, tuning: Tuning = TUNING) -> Trees:
     """The strategy for `fit`: a full pilot of `budget`, with nothing left for trees."""
+    require_pilot_budget(budget, checked.setup_nfe + MIN_PATHS * checked.path_cost)
+    budget -= checked.setup_nfe
     conditions = pilot_conditions(checked, budget, budget)
     grouping = choose_grouping(checked, options, budget // checked.path_cost, tuning.paths_per_group)
     pilot = FullPilot(checked, options.pilot or PilotSettings(), budget, grouping, conditions)
@@ -269,22 +271,23 @@ def _amount(checked: CheckedProcess, options: TreeOptions) -> int:
         if options.batch_size % conditions:
             raise ValueError(f"`batch_size` must be a multiple of the {conditions} prompts, labels or starts.")
         return options.batch_size // conditions
-    least = conditions * checked.path_cost
+    least = checked.setup_nfe + conditions * checked.path_cost
     what = "one whole path"
     if conditions > 1:
         what += f" for each of {conditions:,} conditions"
-    if _wants_full_pilot(checked, options):
+    if checked.can_split and asks_for_full_pilot(options):
         budget = options.pilot_budget or MIN_PATHS * checked.path_cost
         least += conditions * (budget // len(pilot_conditions(checked, budget, most_each=1)))
         what = f"a pilot and {what} (with only a budget, a call needs no pilot)"
     if options.budget < least:
         raise ValueError(f"The budget is too small for {what}. The smallest that works is {least}.")
-    return options.budget // conditions
+    return (options.budget - checked.setup_nfe) // conditions
 
 
-def _wants_full_pilot(checked: CheckedProcess, options: TreeOptions) -> bool:
+def asks_for_full_pilot(options: TreeOptions) -> bool:
+    """Whether a call with these `options` runs the paper's pilot, if its process can split."""
     asked = options.budget is not None and (options.pilot is not None or options.coupling == "independent")
-    return asked and options.split and options.allocation is None and checked.can_split
+    return asked and options.split and options.allocation is None
 
 
 def _splits(
@@ -296,7 +299,7 @@ def _splits(
         return Splits("none, as whole paths were asked for")
     if not checked.can_split:
         return Splits("none, as the sampler adds no noise after its start")
-    if _wants_full_pilot(checked, options):
+    if asks_for_full_pilot(options):
         pilot = _full_pilot(checked, options, tuning, amount, coupling, grouping)
         return Splits(f"learned by the pilot that the options ask for, of {pilot.total_cost:,} NFE", pilot=pilot)
     # The schedule tells nothing of features, which may be settled early. Plain opposite pairs make up for no waste.
