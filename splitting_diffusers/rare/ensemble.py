@@ -365,9 +365,9 @@ def choose_ensemble(
     if options.pilot_budget is not None and options.pilot_budget < least_pilot:
         raise ValueError(f"`pilot_budget` is too small for `focus`. The smallest that works is {least_pilot}.")
     for_groups = checked.num_conditions * (options.num_groups or MIN_GROUPS) * tuning.least_particles * cost
-    if options.budget < (least := for_groups + (options.pilot_budget or least_pilot)):
+    if options.budget < (least := checked.setup_nfe + for_groups + (options.pilot_budget or least_pilot)):
         raise ValueError(f"The budget is too small for `focus`. The smallest that works is {least}.")
-    amount = options.budget // checked.num_conditions
+    amount = (options.budget - checked.setup_nfe) // checked.num_conditions
     grouping = choose_grouping(checked, options, amount // cost, tuning.paths_per_group)
     size = max(grouping.group_size, 2 * tuning.least_particles)
     grouping = Grouping(max(grouping.num_groups, -(-(amount // cost) // size)), size)
