@@ -1,6 +1,7 @@
 """`estimate`, for any process: rounds of batches until the stopping rule is met."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple, Unpack, cast
@@ -13,7 +14,7 @@ from ..basics.features import Features
 from ..basics.keywords import lists_options, refuse_unknown
 from ..particles.strategy import choose_coupling
 from ..process.checked import CheckedProcess
-from ..process.protocol import Process, StepFamily
+from ..process.protocol import Needs, Process, StepFamily
 from ..process.purity import check_purity
 from ..run.api import admit
 from ..run.options import Request, SampleOptions, check_generators
@@ -44,7 +45,9 @@ def estimate(process: Process[Any], fn: Features | None = None, **options: Unpac
     """
     refuse_unknown(options, EstimateOptions.__annotations__)
     goal = Goal.of(options)
-    checked = admit(process, options, wants_splits=False)
+    is_focused = options.get("focus") is not None
+    needs = Needs(goal.budget, previews=is_focused, is_focused=is_focused)
+    checked = admit(process, options, wants_splits=False, needs=needs)
     check_purity(checked, splits=True)
     return run_estimate(checked, checked.step_family(), fn, goal, options, partial(tqdm, disable=None))
 
@@ -66,8 +69,10 @@ def run_estimate(
     check_generators(request.generator)
     choose_coupling(checked, request, "balanced")
     hierarchy = Hierarchy(checked, family, goal.exact, only_own=request.focus is not None)
-    if goal.left(0) < (least := planner.least_budget(hierarchy, goal, checked.num_conditions)):
+    if goal.left(0) < (least := checked.setup_nfe + planner.least_budget(hierarchy, goal, checked.num_conditions)):
         raise ValueError(f"The budget is too small for an error bar. The smallest that works is {least}.")
+    if goal.budget is not None:
+        goal = replace(goal, budget=goal.budget - checked.setup_nfe)
     if "progress" in options:
         make_bar = partial(tqdm, disable=not options["progress"])
     workers = Workers.join(request.distributed)
@@ -75,6 +80,7 @@ def run_estimate(
         answer, trouble = _Estimation(hierarchy, fn, goal, request, workers, bar).run()
     answer.explanation = checked.explained(answer.explanation)
     answer.check_nfe = checked.check_nfe
+    answer.nfe += checked.setup_nfe
     if trouble:
         warn(trouble)
     return answer

@@ -103,8 +103,11 @@ class _State(NamedTuple):
 class SharedNoise(ConditionalProcess):
     """A sample stacks those of the `samplers`, the leader's first."""
 
+    declared_members = (*ConditionalProcess.declared_members, "max_particles")
+
     def __init__(self, samplers: Sequence[CheckedProcess]) -> None:
         self._samplers, self._leader = samplers, samplers[0]
+        self.max_particles = self._leader.max_particles
         self.shape = (len(samplers), *self._leader.shape)
         self.dtype = self._leader.dtype
         self.device = self._leader.device
