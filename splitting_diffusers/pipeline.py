@@ -21,6 +21,7 @@ from .diffusion.pipelines.interface import (
     plain_samples,
 )
 from .diffusion.pipelines.loading import PipelineWithAllocation
+from .diffusion.pipelines.modular import as_returned
 from .diffusion.pipelines.routing import as_resumed, by_name, family_of_call, prepare, with_amount
 from .multilevel.answer import Answer
 from .multilevel.api import run_estimate
@@ -135,7 +136,8 @@ class SplittingPipeline(PipelineWithAllocation):
     def _plain(self, route: Route, request: Request) -> SplittingPipelineOutput:
         with watching(request.generator, torch.device(self._execution_device)) as states:
             result = route.plain(request.batch_size, request.generator, self._make_bar)
-        return assembled(result.fields, plain_samples(result, states), result.nfe, explanation=result.law)
+        output = assembled(result.fields, plain_samples(result, states), result.nfe, explanation=result.law)
+        return as_returned(result.output, output)
 
     def _with_trees(self, route: Route, request: Request) -> SplittingPipelineOutput:
         samples = self._start(route, request, keep=True).collect(self._make_bar)

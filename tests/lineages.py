@@ -33,7 +33,8 @@ def stock_sample(stock, arguments, draws):
     with torch.random.fork_rng(), Feeding(draws) as feeding:
         output = stock(**arguments)
     assert not feeding.left
-    return as_tensor(output[0])[0]
+    is_state = hasattr(output, "kwargs_mapping")
+    return as_tensor(output.get("videos", output.get("images")) if is_state else output[0])[0]
 
 
 @torch.no_grad()

@@ -58,7 +58,8 @@ def denoiser_rows(pipe):
 
     with ExitStack() as stack:
         for name in {"unet", "transformer", "controlnet", "prior_prior"} & pipe.components.keys():
-            stack.enter_context(getattr(pipe, name).register_forward_pre_hook(count, with_kwargs=True))
+            if getattr(pipe, name) is not None:
+                stack.enter_context(getattr(pipe, name).register_forward_pre_hook(count, with_kwargs=True))
         yield sizes
 
 

@@ -18,6 +18,7 @@ from . import storage
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "force_download", "local_files_only")
 _MODEL_INDEX = "model_index.json"
+MODULAR_INDEX = "modular_model_index.json"
 # This client tries every request again and again. A single one of our own then finds out first if the Hub is up.
 _RETRIES_ALWAYS = hf.__version__.startswith("0.")
 CARD_TAG = "splitting-diffusers-allocation"
@@ -102,8 +103,9 @@ def _cached(repo_id: str, filename: str, options: dict[str, Any]) -> Any:
 
 
 def _model_is_cached(repo_id: str, options: dict[str, Any]) -> bool:
-    index = _cached(repo_id, _MODEL_INDEX, options)
-    return isinstance(index, str) and bool(set(os.listdir(Path(index).parent)) - {_MODEL_INDEX, storage.FOLDER})
+    names = (_MODEL_INDEX, MODULAR_INDEX)
+    indices = [path for name in names if isinstance(path := _cached(repo_id, name, options), str)]
+    return any(set(os.listdir(Path(index).parent)) - {*names, storage.FOLDER} for index in indices)
 
 
 def _download(repo_id: str, name: str, max_bytes: int, options: dict[str, Any], retry: bool) -> Path | None:

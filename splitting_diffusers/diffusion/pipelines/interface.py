@@ -109,6 +109,7 @@ class PlainResult(NamedTuple):
         fields: The output by name, with the samples first.
         values: The samples as a tensor, those of each condition together. None if they are not numbers.
         law: Whose law they have, if it is not the scheduler's own.
+        output: What the stock call gave, if one ran.
     """
 
     fields: dict[str, Any]
@@ -116,6 +117,7 @@ class PlainResult(NamedTuple):
     nfe: int
     num_conditions: int
     law: str | None
+    output: Any = None
 
 
 class Route(ABC):

@@ -8,6 +8,7 @@ import json
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -31,6 +32,7 @@ from .components import (
     class_for_saving,
     forced_scheduler,
 )
+from .modular import adapted, is_modular, load_modular, with_components
 
 Location = str | os.PathLike[str]
 _DESCRIBES_PARTS = ("__init__", "_optional_components", "model_cpu_offload_seq", "_exclude_from_cpu_offload")
@@ -67,6 +69,7 @@ class PipelineWithAllocation(UNetPipeline):
                 Or an Allocation, or the folder or repository of one.
             allocation_revision: The revision of that repository. `revision` applies to the model's alone.
             pipeline_class: The class to load with, such as `AutoPipelineForInpainting`. Default: the saved one.
+                A modular pipeline comes with its components loaded.
         """
         name = os.fspath(pretrained_model_name_or_path)
         if not os.path.isdir(name) and not hub.is_repo_id(name):
@@ -82,8 +85,11 @@ class PipelineWithAllocation(UNetPipeline):
         with warnings.catch_warnings():
             # `load_config` passes the Hub's client an argument that it has dropped.
             warnings.filterwarnings("ignore", ".*local_dir_use_symlinks")
-            index = cls.load_config(name, **hub.for_model_index(name, options))
-        if pipeline_class is not None or kwargs.get("custom_pipeline") or _has_own_call(index.get("_class_name")):
+            index = _read_index(name, hub.for_model_index(name, options))
+        saved_class = getattr(diffusers, str(index.get("_class_name")), None)
+        if is_modular(pipeline_class or saved_class) or (pipeline_class is None and "_blocks_class_name" in index):
+            pipe = cls.from_pipe(load_modular(pipeline_class or diffusers.ModularPipeline, name, kwargs))
+        elif pipeline_class is not None or kwargs.get("custom_pipeline") or _has_own_call(index.get("_class_name")):
             pipe = cls.from_pipe((pipeline_class or DiffusionPipeline).from_pretrained(name, **kwargs))
         else:
             pipe = _from_parts(ungrafted_class(cls), name, index, kwargs)
@@ -103,10 +109,12 @@ class PipelineWithAllocation(UNetPipeline):
         return cls.from_pipe((pipeline_class or class_of_checkpoint(path, kwargs)).from_single_file(path, **kwargs))
 
     @classmethod
-    def from_pipe(cls, pipeline: DiffusionPipeline, **kwargs: Any) -> Self:
+    def from_pipe(cls, pipeline: "DiffusionPipeline | diffusers.ModularPipeline", **kwargs: Any) -> Self:
         """Share the components of `pipeline`. Keywords replace components; `dtype` casts them, also in the source."""
-        if not isinstance(pipeline, DiffusionPipeline):
-            raise TypeError(f"`from_pipe` takes a DiffusionPipeline, got {type(pipeline).__name__}.")
+        if not isinstance(pipeline, DiffusionPipeline) and not is_modular(type(pipeline)):
+            raise TypeError(
+                f"`from_pipe` takes a DiffusionPipeline or a ModularPipeline, got {type(pipeline).__name__}."
+            )
         dtype = kwargs.pop("dtype", kwargs.pop("torch_dtype", None))
         ours = isinstance(pipeline, PipelineWithAllocation)
         stock = stock_view(pipeline) if ours and pipeline.stock_class else pipeline
@@ -117,6 +125,8 @@ class PipelineWithAllocation(UNetPipeline):
             pipe = ungrafted_class(cls)(**parts, requires_safety_checker=required)
             pipe.register_to_config(**{key: name for key, name in stock.config.items() if key == "_name_or_path"})
             pipe.wrapping.source = pipeline.wrapping.source if ours else type(stock).__name__
+        elif is_modular(type(stock)):
+            pipe = grafted(cls, with_components(stock, kwargs))
         else:
             pipe = grafted(cls, with_replacements(stock, kwargs) if kwargs else stock)
             if hasattr(pipe, "unet"):
@@ -147,6 +157,20 @@ class PipelineWithAllocation(UNetPipeline):
             return super().to_json_string()
         index = model_index(json.loads(super().to_json_string()), class_for_saving(self))
         return json.dumps(index, indent=2, sort_keys=True) + "\n"
+
+
+def _read_index(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's index, or its modular one if it has no other."""
+    try:
+        return DiffusionPipeline.load_config(name, **options)
+    except OSError:
+        with suppress(OSError):
+            return _ModularIndex.load_config(name, **options)
+        raise
+
+
+class _ModularIndex(diffusers.ConfigMixin):
+    config_name = hub.MODULAR_INDEX
 
 
 def _from_parts(cls: Any, name: str, index: dict[str, Any], kwargs: dict[str, Any]) -> Any:
@@ -231,9 +255,11 @@ def _blank(own_class: Any, stock_class: Any) -> Any:
 
 
 @cache
-def _grafted_class(own_class: Any, stock_class: Any) -> Any:
+def _grafted_class(own_class: Any, source_class: Any) -> Any:
+    stock_class = adapted(source_class) if is_modular(source_class) else source_class
+
     def reduce(pipe: UNetPipeline, protocol: int) -> tuple[Any, ...]:
-        return _blank, (own_class, stock_class), vars(pipe)
+        return _blank, (own_class, source_class), vars(pipe)
 
     members = {name: getattr(stock_class, name) for name in _DESCRIBES_PARTS}
     members |= {"stock_class": stock_class, "__reduce_ex__": reduce, "__module__": own_class.__module__}

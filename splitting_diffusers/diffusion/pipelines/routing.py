@@ -17,16 +17,16 @@ import torch
 
 from ...basics.checks import suggestion, warn, whole_number
 from ...basics.devices import is_out_of_memory
-from ...basics.keywords import method_parameters
 from ...process.protocol import Process, StepFamily
 from ...run.options import Request, SampleOptions, warn_if_ignored
 from ...run.store import resumed_settings
 from ...splitting.allocation import Allocation
-from ..replay.stock_call import list_lengths
+from ..replay.stock_call import call_parameters, list_lengths
 from ..schedulers.variants import as_stored, listed_steps, second_order, thinned
 from .components import NEED_AN_IMAGE, REPLACEABLE, STABLE_DIFFUSION, UNetPipeline, author_of_call, default_steps
 from .interface import Route
 from .loading import PipelineWithAllocation
+from .modular import ModularCall, known_inputs, unpacked
 from .stock_route import StockRoute
 from .unet_route import UNetRoute, make_process, process_keywords
 
@@ -63,7 +63,7 @@ def prepare(pipe: PipelineWithAllocation, keywords: Mapping[str, Any], gives: Li
         route: Route = _unet_route(pipe, arguments, is_plain, for_run)
     else:
         is_plain = is_plain and request.max_batch_size is None
-        route = _stock_route(pipe, arguments, request, for_run)
+        route = _stock_route(pipe, arguments, request, is_plain, for_run)
     if route.per_condition > 1 and (request.budget, request.batch_size) != (None, None):
         raise ValueError("Give a number of samples for each prompt, `batch_size` or `budget`, but only one of them.")
     return Prepared(route, request, is_plain)
@@ -81,6 +81,7 @@ def by_name(pipe: PipelineWithAllocation, args: Sequence[Any], keywords: Mapping
     names: Sequence[str] = _POSITIONS
     if args and not _starts_with_batch_size(pipe, args):
         names = ["prompt"] if pipe.stock_class is None else list(_parameters(pipe))
+        names = names[:2] if isinstance(pipe, ModularCall) else names
     if len(args) > len(names):
         raise TypeError(f"The call takes at most {len(names)} positional arguments, got {len(args)}.")
     for name in keywords.keys() & names[: len(args)]:
@@ -161,7 +162,7 @@ def _unet_route(
 
 
 def _stock_route(
-    pipe: PipelineWithAllocation, arguments: dict[str, Any], request: Request, ours: Collection[str]
+    pipe: PipelineWithAllocation, arguments: dict[str, Any], request: Request, is_plain: bool, ours: Collection[str]
 ) -> Route:
     function = pipe.stock_class.__call__
     parameters = _parameters(pipe)
@@ -173,7 +174,11 @@ def _stock_route(
             f"`fast` tunes our own loop around a plain UNet, which cannot run this call of {type(pipe).__name__}. "
             "Load the pipeline in half precision, or use torch.compile on its denoiser."
         )
-    _refuse_unknown(arguments, {*parameters, "output_type", *_further_keywords(function, arguments, ours)}, ours)
+    if isinstance(pipe, ModularCall):
+        arguments = known_inputs(pipe, arguments, [*ours, *ANY_PIPELINES, "budget"])
+        arguments = arguments if is_plain else unpacked(pipe, arguments)
+    else:
+        _refuse_unknown(arguments, {*parameters, "output_type", *_further_keywords(function, arguments, ours)}, ours)
     return StockRoute(pipe, arguments, stochastic, request.max_batch_size)
 
 
@@ -200,7 +205,8 @@ def family_of_call(
 
     Closing `routes` ends whatever the family's processes have begun.
     """
-    steps = listed_steps(keywords) or steps_of_call(pipe, keywords) or (own.steps if _takes_steps(pipe) else None)
+    stated = unpacked(pipe, keywords) if isinstance(pipe, ModularCall) else keywords
+    steps = listed_steps(stated) or steps_of_call(pipe, stated) or (own.steps if _takes_steps(pipe) else None)
     # A callback may act at a step's number, and would then act elsewhere.
     if steps is None or any(name.startswith("callback") and keywords[name] is not None for name in keywords):
         return None
@@ -241,4 +247,4 @@ def _takes_steps(pipe: PipelineWithAllocation) -> bool:
 
 
 def _parameters(pipe: UNetPipeline) -> dict[str, inspect.Parameter]:
-    return method_parameters(pipe.stock_class, "__call__")
+    return call_parameters(pipe, pipe.stock_class)

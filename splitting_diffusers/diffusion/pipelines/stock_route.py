@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ...basics.checks import one_of, warn, whole_number
 from ...basics.fingerprints import digest, module_fingerprint, tensor_digest
-from ...basics.keywords import method_parameters, parameters_of
+from ...basics.keywords import parameters_of
 from ...process.checked import CheckedProcess
 from ..guidance import imitates_guidance
 from ..interception import counting_rows
@@ -34,9 +34,11 @@ from ..replay.stock_call import (
     Batching,
     StockCall,
     as_tensor,
+    call_parameters,
     count_parameter,
     fields_of,
     formatted,
+    guiders,
     is_prompt,
     list_lengths,
     networks,
@@ -47,6 +49,7 @@ from ..schedulers.variants import law_of, random_twin, strength_of, twin_setting
 from .components import REPLACEABLE, STABLE_DIFFUSION, UNetPipeline, author_of_call, config_of, model_identity
 from .interface import DryRun, PlainResult, Route, blacked_out
 from .loading import stock_view
+from .modular import ModularCall, structure
 
 _ARRAYS = ("pil", "np", "numpy", None)
 # The run records these, or they change only how the same samples are handed over.
@@ -64,7 +67,7 @@ class StockRoute(Route):
         self._arguments = dict(arguments)
         self._max_batch_size = max_batch_size
         self._stochastic = stochastic if strength_of(stochastic) else False
-        self._parameters = method_parameters(pipe.stock_class, "__call__")
+        self._parameters = call_parameters(pipe, pipe.stock_class)
         self._checks, self._rows_before = pipe.wrapping.checks, pipe.wrapping.checks.rows
         self._process: StockProcess | None = None
         self._has_replayed = False
@@ -97,7 +100,7 @@ class StockRoute(Route):
         if values is not None and (from_tensors or "output_type" not in self._parameters):
             fields[field] = formatted(values, self._output_type)
         conditions = 1 if values is None else conditions_in(self._arguments, len(values), self.per_condition)
-        return PlainResult(fields, values, sum(rows), conditions, law)
+        return PlainResult(fields, values, sum(rows), conditions, law, output)
 
     def plain_tuple(self, batch_size: int | None, generator: Any, progress: Callable[..., Any]) -> tuple[Any, ...]:
         if author_of_call(self._pipe.stock_class) in REPLACEABLE:
@@ -288,6 +291,8 @@ class StockProcess(ReplayProcess):
             **identity,
             "pipeline": call.name,
             "pipeline_settings": {name: _digest(value) for name, value in (settings | helpers).items()},
+            "guiders": {name: digest(text) for name, text in guiders(call.pipe).items()},
+            "blocks": _digest(structure(call.pipe)) if isinstance(call.pipe, ModularCall) else None,
             "arguments": {name: _digest(value) for name, value in shared.items()},
             "argument_names": sorted(self._arguments(0)),
             "output_type": call.arguments.get("output_type"),

@@ -28,7 +28,7 @@ from ...basics.devices import is_out_of_memory
 from ..nested import PLAIN, Arguments, is_scheduler, map_tensors, outline, tensors
 from .paused_call import Batch, Layout, PausedCall, Replay, ReplayMode, Resumption, gather
 from .steering import Memo, stacked_rows
-from .stock_call import Batching, StockCall, is_prompt, networks
+from .stock_call import Batching, StockCall, guiders, is_prompt, networks
 from .trace import DenoiserCall, TraceCache, differentiable, made_up, made_up_like, precision
 
 
@@ -103,7 +103,7 @@ def call_kind(call: StockCall, arguments: Mapping[str, Any]) -> object:
         (name, outline(value) if is_prompt(name) or "label" in name else outline(value, _describe))
         for name, value in sorted(arguments.items())
     ]
-    return model_kind(call), *schedulers, *settings, *given
+    return model_kind(call), *schedulers, *guiders(call.pipe).items(), *settings, *given
 
 
 def _describe(value: Any) -> object:

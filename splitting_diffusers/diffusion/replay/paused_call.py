@@ -185,7 +185,9 @@ class PausedCall(SteeredCall):
     def advance(self, batch: Batch) -> Batch:
         """`batch` after its next segment, for which it must hold the draws."""
         self.batch = batch
-        given = self.resume()
+        # A guider hooks into the denoiser for one evaluation, and an error there leaves the hook behind.
+        with self.module_state.restored_on_failure():
+            given = self.resume()
         if self.coroutine.finished:
             predicted, snapshot = self._finished(given), None
         else:

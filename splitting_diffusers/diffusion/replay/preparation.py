@@ -12,6 +12,7 @@ import torch
 from ...basics.checks import warn
 from ...basics.devices import default_batch_size, is_out_of_memory
 from ..nested import tensors
+from ..schedulers.catalogue import TOKENS, traits
 from .checks import CheckCache, call_kind, choose_mode, model_kind
 from .paused_call import Replay, ReplayMode, Resumption
 from .steering import Memo
@@ -29,6 +30,8 @@ def traced_replay(call: StockCall, checks: CheckCache, as_arrays: bool) -> Repla
     Args:
         as_arrays: Whether the samples will be turned into the pipeline's "np" or "pil" output.
     """
+    if any(traits(type(part)).refusal == TOKENS for part in vars(call.pipe).values()):
+        raise call.refusal(TOKENS)
     if name := with_step_cache(call.pipe):
         raise call.refusal(f"its {name} has a cache that reuses results between steps; `disable_cache()` removes it")
     memo = Memo()

@@ -23,6 +23,7 @@ from ...basics.keywords import positional_names
 from ..interception import SuppliedDraws, main_input
 from ..nested import PLAIN, Arguments, cloned, is_scheduler, leaves, map_parts, map_tensors, outline, tensors
 from ..placement import load, make_room
+from ..schedulers.catalogue import TOKENS
 from ..schedulers.stepping import forecast, lookalike, supplying_noise
 from .coroutine import Coroutine
 from .module_state import ModuleState, Place, WeightsWritten
@@ -145,6 +146,8 @@ class SteeredCall(ABC):
 
     def run_step(self, scheduler: Any, function: Callable[..., Any], arguments: Arguments, sample: Tensor) -> Any:
         args, kwargs = arguments
+        if not sample.is_floating_point() and not sample.is_complex():
+            raise self.call.refusal(TOKENS)
         if not hasattr(scheduler, "noise_sampler"):
             return function(*args, **kwargs)
         with supplying_noise(scheduler, sample, self.draw):
@@ -297,6 +300,7 @@ class _Copier:
         if isinstance(own, DiffusionPipeline):
             # The whole run has one progress bar, and frees offloaded models once.
             vars(own).update(_progress_bar_config={"disable": True}, maybe_free_model_hooks=lambda: None)
+            vars(own)["_is_private_copy"] = True
         return own
 
 

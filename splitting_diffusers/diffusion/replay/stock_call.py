@@ -20,6 +20,8 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ...basics.keywords import method_parameters
+from ..nested import PLAIN
+from ..schedulers.catalogue import is_a
 
 
 class CannotSplit(ValueError):
@@ -78,7 +80,7 @@ class StockCall:
 
     @cached_property
     def parameters(self) -> Mapping[str, inspect.Parameter]:
-        return method_parameters(self.stock_class, "__call__")
+        return call_parameters(self.pipe, self.stock_class)
 
     @property
     def num_conditions(self) -> int:
@@ -121,6 +123,13 @@ class StockCall:
         if batching is not Batching.REPEAT and (count := count_parameter(self.parameters)):
             counts.add(count)
         return arguments | repeated | dict.fromkeys(counts, len(conditions))
+
+
+def call_parameters(pipe: Any, stock_class: Any) -> dict[str, inspect.Parameter]:
+    """The named parameters of the stock call. Those of a modular pipeline depend on its blocks."""
+    if hasattr(stock_class, "modular_class"):
+        return pipe.call_parameters()
+    return method_parameters(stock_class, "__call__")
 
 
 def count_parameter(parameters: Mapping[str, Any]) -> str | None:
@@ -174,6 +183,17 @@ def networks(pipe: Any) -> Iterator[tuple[str, nn.Module]]:
             yield name, value
         elif isinstance(value, DiffusionPipeline):
             yield from ((f"{name}/{inner}", network) for inner, network in networks(value))
+
+
+def guiders(pipe: Any) -> dict[str, str]:
+    """The class and the settings of each guider that a pipeline holds, as text."""
+
+    def described(guider: Any) -> str:
+        public = {name: value for name, value in vars(guider).items() if name[0] != "_" and isinstance(value, PLAIN)}
+        config = {name: value for name, value in guider.config.items() if name[0] != "_"}
+        return repr([type(guider).__name__, sorted((config | public).items()), vars(guider).get("_enabled")])
+
+    return {name: described(part) for name, part in vars(pipe).items() if is_a(part, "BaseGuidance")}
 
 
 def with_step_cache(pipe: Any) -> str | None:

@@ -56,7 +56,7 @@ _ETA = "eta=1.0 in the call"
 _CHURN = "s_churn=10.0 in the call"
 _SDE_SOLVER = 'algorithm_type="sde-dpmsolver++" in its config'
 
-_TOKENS = "it samples discrete tokens, not continuous values with Gaussian noise"
+TOKENS = "it samples discrete tokens, not continuous values with Gaussian noise"
 _INVERSE = "it runs from a sample back to noise"
 
 # By class name, less its ending "Scheduler".
@@ -104,17 +104,17 @@ _TABLE = {
     "IPNDM": Traits(clean_angular),
     "SCM": Traits(always_random=True, lists_end=True),
     # Not samplers of this kind.
-    "Amused": Traits(refusal=_TOKENS),
-    "BlockRefinement": Traits(refusal=_TOKENS),
+    "Amused": Traits(refusal=TOKENS),
+    "BlockRefinement": Traits(refusal=TOKENS),
     "DDIMInverse": Traits(refusal=_INVERSE),
-    "DiscreteDDIM": Traits(refusal=_TOKENS),
+    "DiscreteDDIM": Traits(refusal=TOKENS),
     "DPMSolverMultistepInverse": Traits(refusal=_INVERSE),
-    "EntropyBound": Traits(refusal=_TOKENS),
+    "EntropyBound": Traits(refusal=TOKENS),
     "HeliosDMD": Traits(refusal="its `step` needs the noise and the stage tables of its own pipeline"),
     "Piflow": Traits(refusal="its model returns a policy for several substeps, not one prediction"),
     "RFD4Proteina": Traits(refusal="it samples protein structures, and its `step` needs their masks"),
     "ScoreSdeVe": Traits(refusal="it has a predictor and a corrector instead of `step`"),
-    "VQDiffusion": Traits(refusal=_TOKENS),
+    "VQDiffusion": Traits(refusal=TOKENS),
 }
 _BY_CLASS_NAME = {f"{name}Scheduler": row for name, row in _TABLE.items()}
 
