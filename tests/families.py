@@ -312,6 +312,16 @@ def wan_video():
 
 
 @family
+def wan_vace():
+    sizes = {"in_channels": 4, "out_channels": 4, "text_dim": 8, "freq_dim": 8, "ffn_dim": 8, "num_layers": 1}
+    control = {"vace_layers": [0], "vace_in_channels": 72}
+    transformer = built(d.WanVACETransformer3DModel, num_attention_heads=1, attention_head_dim=12, **sizes, **control)
+    stock, call = wan_video()
+    pipe = d.WanVACEPipeline(**t5_parts(transformer, stock.scheduler, stock.vae))
+    return pipe, call | {"num_frames": 1, "video": [picture(0, 16)], "mask": [mask(16)]}
+
+
+@family
 def animatediff_video():
     sizes = {"block_out_channels": (4, 8), "motion_layers_per_block": 1, "motion_norm_num_groups": 2}
     adapter = built(d.MotionAdapter, motion_num_attention_heads=2, **sizes)

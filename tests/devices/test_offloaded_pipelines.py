@@ -88,6 +88,10 @@ def test_the_bytes_on_the_device(make):
         assert watch.weights == as_stock, name
         # One batch, and the copy of it that the function gets. `estimate` makes another on the way.
         assert 0 < watch.decoded <= (3 if name == "estimate" else 2) * BATCH * one.nbytes, name
+    if make is wan_with_two_transformers:
+        # No decoder runs, which would otherwise send the second transformer back.
+        pipe(batch_size=4, **TREE, **call | {"output_type": "latent"})
+        assert watch.weights == as_stock
 
 
 def test_clip_skip_reaches_into_an_encoder_whose_output_was_remembered():

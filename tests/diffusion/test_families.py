@@ -11,6 +11,7 @@ import torch
 
 from splitting_diffusers import Allocation, SplittingPipeline
 from splitting_diffusers.diffusion.replay.paused_call import Resumption
+from splitting_diffusers.diffusion.replay.stock_call import Batching
 
 from ..chains import seed
 from ..families import FAMILIES, embeddings, mask, picture
@@ -104,6 +105,8 @@ def family_table():
     for name in FED:
         replay = forked(name)[0].replay
         how = "batched" if replay.mode.batching else "one sample at a time"
+        if replay.mode.batching is Batching.LOCKSTEP:
+            how += ", in lockstep"
         if replay.mode.resumption is Resumption.LOG:
             how += ", logged"
         if not replay.mode.overlaps:

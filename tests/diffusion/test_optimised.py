@@ -18,7 +18,7 @@ from .. import families, tiny
 from ..chains import seed
 from ..families import FAMILIES
 from ..lineages import assert_leaves_are_stock_samples, forked_leaves
-from .test_own_pipelines import TREES, Loop, MixingNetwork, Network, made
+from .test_own_pipelines import TREES, Loop, MixingNetwork, Network, OneAtATime, made
 
 pytestmark = pytest.mark.filterwarnings("ignore:Under guidance")
 GROUPS = pytest.mark.skipif(torch.__version__ < "2.7", reason="With this torch, group offloading needs an accelerator.")
@@ -60,6 +60,9 @@ def test_it_splits_resumes_and_is_left_as_it_was(advice, tmp_path):
     assert len(whole.unique(dim=0)) == 4
     next((tmp_path / "run").glob("group-*")).unlink()
     assert torch.equal(pipe(output_dir=tmp_path / "run", **call, **TREE).images, whole)
+    if advice is quantised:
+        answer = pipe.estimate(budget=36, output_dir=tmp_path / "estimate", max_batch_size=2, **call)
+        assert answer.value.shape == before.shape[1:] and 24 <= answer.nfe <= 36
     assert torch.equal(pipe(generator=seed(0), **call).images, before)
 
 
@@ -114,21 +117,15 @@ def test_standard_sizes_are_few():
         assert len(sizes) <= 7
 
 
-class OneAtATime(Loop):
-    def begin(self, x, memory):
-        if len(x) > 1:
-            raise ValueError("Only one video is supported.")
-
-
 @pytest.mark.parametrize(
-    ("stock", "reason"),
+    ("stock", "more", "reason"),
     [
-        ((OneAtATime, Network), "Only one video is supported"),
-        ((Loop, MixingNetwork), "what its scheduler gets differs"),
+        ((OneAtATime, Network), {"callback": lambda *_: None}, "Only one video is supported"),
+        ((Loop, MixingNetwork), {}, "what its scheduler gets differs"),
     ],
 )
-def test_a_call_that_takes_one_sample_at_a_time_says_why(stock, reason):
-    pipe, call = SplittingPipeline.from_pipe(made(*stock)), TREES | {"budget": 24}
+def test_a_call_that_takes_one_sample_at_a_time_says_why(stock, more, reason):
+    pipe, call = SplittingPipeline.from_pipe(made(*stock)), TREES | {"budget": 24} | more
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"runs one sample at a time.*{reason}"):
             pipe(**call)

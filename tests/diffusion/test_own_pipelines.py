@@ -170,6 +170,16 @@ class UsesAutocast(Loop):
             return self.unet(x, t).float()
 
 
+class OneAtATime(Loop):
+    def begin(self, x, memory):
+        if len(x) > 1:
+            raise ValueError("Only one video is supported.")
+
+
+def one_at_a_time(pipeline_class):
+    return type(f"Single{pipeline_class.__name__}", (OneAtATime, pipeline_class), {})
+
+
 class MixingNetwork(Network):
     def forward(self, sample, timestep):
         return super().forward(sample - sample.mean() / 2, timestep)
@@ -212,13 +222,20 @@ def no_thread_survives():
         (AveragesItsPath, Network, True, True),
         (KeepsItsStart, Network, False, True),
         (AddsNoise, Network, False, True),
-        (NormalisesTheBatch, Network, False, False),
-        (SharesADraw, Network, False, False),
+        (NormalisesTheBatch, Network, False, True),
+        (SharesADraw, Network, False, True),
         (Rewires, Network, False, True),
         (GuidesByGradient, Network, False, True),
         (NeedsGradients, Network, False, True),
         (StepsACopy, Network, False, True),
         (UsesAutocast, Network, False, True),
+        (OneAtATime, Network, False, True),
+        (OneAtATime, MixingNetwork, False, False),
+        (one_at_a_time(Momentum), Network, True, True),
+        (one_at_a_time(AddsNoise), UntimedNetwork, False, True),
+        (one_at_a_time(UsesAutocast), Network, False, True),
+        (one_at_a_time(Rewires), Network, False, False),
+        (one_at_a_time(GuidesByGradient), Network, False, False),
     ],
 )
 def test_own_loops_are_split_exactly(pipeline_class, network_class, logged, batched):
@@ -235,6 +252,23 @@ def test_own_loops_are_split_exactly(pipeline_class, network_class, logged, batc
     process, leaves, histories = forked_leaves(pipe, {"max_batch_size": 2})
     assert_leaves_are_stock_samples(stock, [{}], leaves, histories)
     assert (process.replay.mode.resumption is Resumption.LOG) == logged
+
+
+def test_calls_in_lockstep_halve_their_batch_when_memory_runs_out_and_end_after_an_error():
+    stock, room = made(OneAtATime), [3]
+    pipe, call = SplittingPipeline.from_pipe(stock), TREES | {"budget": 96, "coupling": "independent"}
+    expected = pipe(generator=seed(0), **call).images
+
+    def small_device(module, args):
+        if len(args[0]) > room[0]:
+            raise torch.OutOfMemoryError if room[0] else ZeroDivisionError
+
+    stock.unet.register_forward_pre_hook(small_device)
+    with pytest.warns(UserWarning, match="Out of memory"):
+        assert torch.allclose(pipe(generator=seed(0), **call).images, expected, rtol=1e-4, atol=1e-4)
+    room[0] = 0
+    with pytest.raises(ZeroDivisionError):
+        pipe(**call)
 
 
 class Measured(Loop):

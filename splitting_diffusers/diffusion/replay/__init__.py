@@ -5,6 +5,6 @@ A particle is one stock call for one sample, fed the normal draws of its ancesto
 next. A running call cannot be copied, so a fork starts new calls and *fast-forwards* them: their denoisers are skipped
 until they reach the step of the fork, where they take over the particles' state.
 
-In reading order: `stock_call`, `steering` (on a `coroutine`), `module_state`, `trace`, `paused_call`, `process`,
-`checks`, and `preparation`, which joins them.
+In reading order: `stock_call`, `steering` (on a `coroutine`), `module_state`, `trace`, `lockstep`, `paused_call`,
+`process`, `checks`, and `preparation`, which joins them.
 """

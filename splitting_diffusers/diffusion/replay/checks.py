@@ -229,6 +229,9 @@ def _batched(call: StockCall, alone: ReplayMode) -> Iterator[ReplayMode]:
     has_decoder = any(hasattr(network, "decode") for _, network in networks(call.pipe))
     for singly, (batching, mixes), layouts in product((False, True) if has_decoder else (False,), ways, _LAYOUTS):
         yield ReplayMode(alone.resumption, alone.overlaps, batching, *layouts, mixes, singly)
+    # Calls in step share the networks at every moment, so neither they nor a callback may change those.
+    if alone.overlaps and not any("callback" in name and callable(value) for name, value in call.arguments.items()):
+        yield replace(alone, batching=Batching.LOCKSTEP, layout=Layout.GROUPED, denoiser_layout=Layout.GROUPED)
 
 
 def _dry_mismatch(dry: "Comparison", mode: ReplayMode, forks: int) -> str | None:

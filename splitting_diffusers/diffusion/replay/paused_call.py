@@ -17,6 +17,7 @@ from torch import Tensor
 from ...basics.devices import to_device
 from ..interception import rows_in
 from ..nested import Arguments, cloned, map_tensors
+from .lockstep import run_in_lockstep
 from .steering import Memo, SteeredCall, clean_sample, listed_rows, sample_in, unhooked
 from .stock_call import Batching, StockCall, as_tensor, fields_of
 from .trace import DenoiserCall, Trace, differentiable, filled
@@ -196,6 +197,11 @@ class PausedCall(SteeredCall):
         return replace(
             batch, predicted=predicted, done=batch.done + 1, draws=draws, log=tuple(self._log), snapshot=snapshot
         )
+
+    def run(self) -> Any:
+        if self.replay.mode.batching is not Batching.LOCKSTEP or len(self.batch) == 1:
+            return super().run()
+        return run_in_lockstep(self, list(map(self.call.for_one, self.batch.conditions)), self.replay.denoisers)
 
     def resume(self) -> Any:
         return self.coroutine.resume()

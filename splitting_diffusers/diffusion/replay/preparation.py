@@ -16,12 +16,14 @@ from ..schedulers.catalogue import TOKENS, traits
 from .checks import CheckCache, call_kind, choose_mode, model_kind
 from .paused_call import Replay, ReplayMode, Resumption
 from .steering import Memo
-from .stock_call import StockCall, has_entries, is_prompt, with_step_cache
+from .stock_call import Batching, StockCall, has_entries, is_prompt, with_step_cache
 from .trace import Trace, trace
 
 _ALWAYS = ("class_labels", "latents")
 # A longer list is first tried with two entries, since the whole of it may cost as much as a large batch.
 _LONGEST_ASKED = 8
+# Each of these calls is a thread.
+_MOST_IN_LOCKSTEP = 16
 
 
 def traced_replay(call: StockCall, checks: CheckCache, as_arrays: bool) -> Replay:
@@ -65,6 +67,8 @@ def checked_replay(replay: Replay, checks: CheckCache, max_batch_size: int | Non
             f"The loop of {call.name} keeps a state outside its scheduler, so each path logs its denoiser's outputs. "
             "The samples are exact, but memory grows with the number of steps."
         )
+    if mode.batching is Batching.LOCKSTEP:
+        batch_size = min(batch_size, _MOST_IN_LOCKSTEP)
     return replace(replay, mode=mode), batch_size
 
 

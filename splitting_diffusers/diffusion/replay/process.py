@@ -21,7 +21,7 @@ from ...process.protocol import ConditionalProcess, Noise
 from ..placement import is_compiled
 from ..schedulers.formulas import noise_levels
 from .paused_call import Batch, PausedCall, PreviewCall, Replay, gather
-from .stock_call import networks
+from .stock_call import Batching, networks
 
 # Each is a thread, and holds its call's embeddings. A batch beyond these is fast-forwarded at every step.
 _MOST_WAITING = 128
@@ -196,6 +196,8 @@ class CallPool:
         self.batch_size = batch_size
         self._replay = replay
         self._most_waiting = _MOST_WAITING if replay.mode.overlaps else 0
+        if replay.mode.batching is Batching.LOCKSTEP:
+            self._most_waiting //= 4  # Each particle has a thread.
         self._waiting: dict[Batch, PausedCall] = {}
 
     def __contains__(self, batch: Batch) -> bool:

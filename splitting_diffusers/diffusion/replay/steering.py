@@ -75,6 +75,7 @@ class SteeredCall(ABC):
         segment: How many times the call has entered `scheduler.step`. Subclasses count it.
         rewired: What callbacks have changed in the networks. Subclasses empty it.
         is_watching: Whether changes to the networks are being looked for.
+        generator: The one that the pipeline is given. Its draws are answered.
     """
 
     def __init__(self, call: StockCall, arguments: dict[str, Any], memo: Memo, module_state: ModuleState) -> None:
@@ -87,9 +88,9 @@ class SteeredCall(ABC):
         self._memo = memo
         self._arguments = arguments
         # A pipeline that derives numbers from this seed gives another result each time, which the checks notice.
-        self._generator = torch.Generator(call.device if call.device.type == "cuda" else "cpu")
-        self._generator.manual_seed(secrets.randbits(31))
-        self.coroutine = Coroutine(self._run, call.device)
+        self.generator = torch.Generator(call.device if call.device.type == "cuda" else "cpu")
+        self.generator.manual_seed(secrets.randbits(31))
+        self.coroutine = Coroutine(self.run, call.device)
 
     @abstractmethod
     def network(self, name: str, function: Callable[..., Any], arguments: Arguments) -> Any:
@@ -109,9 +110,9 @@ class SteeredCall(ABC):
 
     def resume_checking_draws(self) -> Any:
         """Go on to the next pause, and refuse a pipeline that uses random numbers which we did not supply."""
-        before = random_state(self.call.device, self._generator)
+        before = random_state(self.call.device, self.generator)
         value = self.coroutine.resume()
-        if random_state(self.call.device, self._generator) != before:
+        if random_state(self.call.device, self.generator) != before:
             raise self.call.refusal(
                 "it draws random numbers by other means than `torch.randn` in the pipeline or its scheduler "
                 "(a network with dropout must be in `eval` mode)"
@@ -163,12 +164,13 @@ class SteeredCall(ABC):
             self.module_state.overlook()
         return output
 
-    def _run(self) -> Any:
+    def run(self) -> Any:
+        """The body of the coroutine."""
         pipe = private_copy(self)
         arguments = {name: self._own(pipe, name, value) for name, value in self._arguments.items()}
         if "generator" in self.call.parameters:
-            arguments["generator"] = self._generator
-        with torch.set_grad_enabled(self.call.needs_grad), SuppliedDraws(self.draw, [self._generator]):
+            arguments["generator"] = self.generator
+        with torch.set_grad_enabled(self.call.needs_grad), SuppliedDraws(self.draw, [self.generator]):
             output = self.call.stock_class.__call__(pipe, **arguments)
         self._check_not_interrupted(pipe)
         return output

@@ -51,6 +51,7 @@ class Batching(Enum):
     COUNT = auto()  # Raise `num_images_per_prompt` or its like.
     COUNT_AND_IMAGES = auto()  # The same, and repeat the inputs other than text.
     REPEAT = auto()  # Give every input once for each sample.
+    LOCKSTEP = auto()  # Do not ask: make a call for each sample, and join the rows that they give the denoisers.
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,9 @@ class StockCall:
 
     @property
     def batchings(self) -> list[Batching]:
-        """Those worth trying, the cheapest first."""
+        """The requests worth trying, the cheapest first."""
         if count_parameter(self.parameters):
-            return list(Batching)
+            return [Batching.COUNT, Batching.COUNT_AND_IMAGES, Batching.REPEAT]
         return [Batching.COUNT, Batching.REPEAT] if "batch_size" in self.parameters else [Batching.REPEAT]
 
     def refusal(self, reason: str) -> CannotSplit:
@@ -110,7 +111,7 @@ class StockCall:
         """The arguments for one sample under each of `conditions`. Only `Batching.REPEAT` lets them differ."""
         singles = {condition: self.for_one(condition) for condition in set(conditions)}
         arguments = singles[conditions[0]]
-        if len(conditions) == 1:
+        if len(conditions) == 1 or batching is Batching.LOCKSTEP:
             return arguments
         repeated = {
             name: _joined(name, [singles[condition][name] for condition in conditions])
