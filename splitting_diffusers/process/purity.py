@@ -70,12 +70,14 @@ def check_purity(checked: CheckedProcess, splits: bool) -> None:
 def _find_problem(trial: "_Trial") -> tuple[str | None, bool]:
     """What is wrong, if anything, and whether split paths would surely have another law."""
     device = trial.checked.device
-    before = random_state(device)
+    # A first call may build a network, and draw its weights.
     first = trial.run(_PAIR)
+    before = random_state(device)
+    swapped = trial.run(_PAIR, swaps=True)
     if random_state(device) != before:
         return _about_draws(trial), False
     in_place, moved = (_IN_PLACE, _MOVED) if device.type == "cpu" else (_ACCELERATOR, _ACCELERATOR)
-    difference = _difference(first, trial.run(_PAIR, swaps=True))
+    difference = _difference(first, swapped)
     if difference > moved:
         held = _contents(trial.functions)
         trial.run(_OTHER_PAIR)

@@ -157,3 +157,10 @@ def test_time_may_run_downward(tmp_path):
     answer = estimate(process, torch.square, tolerance=0.1, generator=seed(0))
     assert abs(float(answer) - 1) < 0.2
     assert SDE(1.0, 0.0, 0.0, times=[2, 1.5, 0]).with_num_steps(4).times.tolist() == [2, 1.75, 1.5, 0.75, 0]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_network_that_is_built_at_its_first_call_draws_no_noise():
+    layer = nn.LazyLinear(3)
+    with torch.random.fork_rng():
+        assert sample(denoising(lambda x, t: layer(x)), 600, generator=seed(0)).nfe > 500
