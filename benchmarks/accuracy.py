@@ -24,8 +24,23 @@ from .tables import ROOT, plain, replace_section, table, with_range
 
 LAW_RUNS = 20
 LAW_BUDGET, GRID = 100_000, 16
+
+
+class _ScheduledEDM(EDM):
+    """It declares its noise schedule, so `estimate` may stop short of its steps."""
+
+    declared_members = ("noise_levels",)
+
+    @property
+    def noise_levels(self) -> list[float]:
+        return self.sigmas[:-1]
+
+    def with_num_steps(self, num_steps: int) -> EDM:
+        return _ScheduledEDM(num_steps)
+
+
 # EDM's steps are finite, so its target is the sampler at 16 times the paper's.
-LAWS: dict[str, Process] = {"langevin": CASES["langevin"].process, "edm": EDM(640)}
+LAWS: dict[str, Process] = {"langevin": CASES["langevin"].process, "edm": _ScheduledEDM(640)}
 PLAIN_STEPS = {"langevin": (130, 65, 195, 260), "edm": (40, 20, 60, 80)}
 
 

@@ -149,7 +149,7 @@ class Digits:
 
 DIGITS = {
     "ddpm": Digits(
-        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 2, (125, 62, 40, 25, 16), 600_000, 400_000
+        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 4, (125, 62, 40, 25, 16), 600_000, 400_000
     ),
     "ddim": Digits("DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 8, (50, 25, 20, 10, 8, 5), 300_000, 80_000),
 }

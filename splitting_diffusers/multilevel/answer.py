@@ -1,6 +1,7 @@
 """The result of `estimate`, with its comparison to plain sampling and its account of what it rests on."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..samples.estimate import Estimate
 from .assessment import Assessment, Measurements
+from .design import variances_of_paths
 from .levels import Level
 from .stopping import Goal
 from .tuning import TUNING
@@ -172,18 +174,14 @@ def _assumption(measured: Measurements, last: Assessment) -> str:
 
 
 def _exact_cost(measured: Measurements, last: Assessment) -> float:
-    """(Σ √(V·C))² / ε² for the cheapest telescoping sum, if each finer difference has half the variance."""
+    """(Σ √(V·C))² / ε² for the cheapest telescoping sum."""
     combination, hierarchy = last.combination, measured.hierarchy
-    main = combination.levels[combination.main]
     mean = combination.solution()
-    base = combination.noise(combination.main) * main.paths
     samplers = hierarchy.usable(hierarchy.own.steps)
-    variance, terms = base, []
-    for pair in zip(samplers[1:], samplers, strict=False):
-        own = combination.levels.get(pair)
-        variance = variance / 2 if own is None else combination.noise(pair) * own.paths
-        terms.append(np.sqrt(variance * hierarchy.cost(pair)))
-    least = min(np.sqrt(base * hierarchy.cost((each,))) + sum(terms[k:]) for k, each in enumerate(samplers))
+    pairs: list[Level] = [(fine, coarse) for coarse, fine in pairwise(samplers)]
+    variances = {level: variance for level, (variance, _) in variances_of_paths(combination, pairs).items()}
+    terms = [np.sqrt(variances[pair] * hierarchy.cost(pair)) for pair in pairs]
+    least = min(np.sqrt(variances[()] * hierarchy.cost((each,))) + sum(terms[k:]) for k, each in enumerate(samplers))
     paths_cost = least**2 / (combination.pooled(mean.stderr**2 + mean.bias**2) or np.inf)
     return max(paths_cost, TUNING.least_paths * hierarchy.cost((hierarchy.own,))) * hierarchy.checked.num_conditions
 
@@ -229,12 +227,12 @@ def _table(measured: Measurements, goal: Goal, last: Assessment) -> list[str]:
     spent = 0
     listed = zip(combination.levels.items(), combination.weights, strict=True)
     for (level, own), weight in sorted(listed, key=lambda each: (len(each[0][0]), each[0][0])):
-        nfe = round(
-            sum(each.paths * len(each.groups) for each in measured.results[level]) * measured.hierarchy.cost(level)
-        )
+        nfe = sum(each.nfe for each in measured.results[level])
         spent += nfe
+        if not nfe and abs(weight) < 0.005:
+            continue
         mean = f"{own.mean[worst]:.3g} ± {np.sqrt(own.variance[worst]):.2g}"
-        rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}", mean))
+        rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}" if nfe else "shared", mean))
     if spent < measured.spent:
         rows.append(("Given up", "", f"{measured.spent - spent:,}", ""))
     rows.append(("In all", "", f"{measured.spent:,}", ""))

@@ -169,12 +169,10 @@ class _Estimation:
     def _conclude(self) -> tuple[Answer, str]:
         measured, runner = self._measured, self._runner
         checked = measured.hierarchy.checked
-        conditions = measured.conditions
-        self._retire(list(conditions), self._assess())
-        measured.conditions = conditions
+        last = Finished(list(measured.conditions), list(range(len(measured.conditions))), self._assess())
         shape = (checked.num_conditions, *runner.shape) if checked.gives_list else runner.shape
         troubles = [each.text for each in runner.diagnoses.values() if each is not None and each.is_trouble][:1]
-        return conclude(measured, self._goal, self._finished, shape, troubles)
+        return conclude(measured, self._goal, [*self._finished, last], shape, troubles)
 
     def _run_round(self, number: int) -> None:
         measured, log = self._measured, self._log
@@ -195,20 +193,19 @@ class _Estimation:
         diagnoses = self._runner.diagnoses.items()
         measured.doubted = frozenset(condition for condition, each in diagnoses if each and each.is_trouble)
         measured.is_deterministic = self._runner.samples_differ is False
-        if any(len(measured.results.get(batch.samplers, ())) == 1 for batch in batches):
-            drop_blown_up(measured)
+        drop_blown_up(measured)
 
     def _run_batch(self, batch: Batch, place: int) -> None:
         """A sampler that the user did not choose may fail. It is then given up, and what it cost stays charged."""
         measured, before = self._measured, self._bar.spent
         try:
             if batch.groups:
-                result, nfe = self._runner.measure(batch, place, self._bar.spend)
-                results = {batch.samplers: result}
+                results = self._runner.measure(batch, place, self._bar.spend)
+                nfe = results[batch.samplers].nfe
             else:
                 assert self._request.output_dir is not None
                 folder = self._request.output_dir / f"batch-{place:04d}"
-                results, nfe = self._workers.once(partial(old_pilot, self._runner, batch, folder))
+                results, nfe = self._workers.once(partial(old_pilot, self._runner, batch, place, folder))
         except SamplerFailed as failed:
             sampler = batch.samplers[failed.member]
             if not sampler.second_order and sampler >= measured.hierarchy.own:

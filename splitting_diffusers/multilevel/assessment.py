@@ -21,10 +21,8 @@ from .statistics import (
 from .stopping import Goal, Scatter
 from .tuning import TUNING
 
-# Of order ½, a difference is half of the one two levels before. At this share of it, the bias has stopped falling.
-_STALLED = 0.75
-# A sampler has blown up if it lies this many times further from the next one than the samples scatter.
-_BLOWN_UP = 100.0
+# After n paths without a hit, the interval of a probability reaches a little less than this over n.
+_RULE_OF_THREE = 4
 
 
 @dataclass
@@ -71,7 +69,7 @@ class Measurements:
 
     def statistics(self) -> dict[Level, LevelStatistics]:
         return {
-            level: LevelStatistics.of([(each.paths, self.statistic.table(each, self.conditions)) for each in own])
+            level: LevelStatistics.of([(each, self.statistic.table(each, self.conditions)) for each in own])
             for level, own in self.usable().items()
         }
 
@@ -123,10 +121,16 @@ def _assess_once(
     hierarchy, chain = measured.hierarchy, measured.chain()
     main = levels[main_level(levels)]
     is_constant = main.moments.deviation == 0
-    # Booleans that never changed lie within about 3 / paths of their value. Until that is small, they wait for a hit.
-    is_settled = goal.tolerance is None or goal.relative or main.paths * goal.tolerance > 4
-    is_boolean = is_constant & measured.is_boolean & (is_settled or goal.left(measured.spent) < measured.spent / 4)
-    is_certain = measured.is_deterministic and (goal.tolerance is None or main.paths >= TUNING.patience / 16)
+    # Booleans that never changed wait for a hit until their bound is within the tolerance.
+    is_settled = goal.tolerance is None or goal.relative or main.paths * goal.tolerance > _RULE_OF_THREE
+    is_boolean = (
+        is_constant
+        & measured.is_boolean
+        & (is_settled or goal.left(measured.spent) < measured.spent * TUNING.last_round)
+    )
+    is_certain = measured.is_deterministic and (
+        goal.tolerance is None or main.paths >= TUNING.patience_with_equal_samples
+    )
     scatter = main.scatter(is_boolean | (is_certain & is_constant))
     independent = independent_coordinates(main, unit)
     if measured.is_focused:
@@ -172,23 +176,28 @@ def _has_stalled(chain: Sequence[LevelStatistics], main: LevelStatistics, unit: 
     if len(chain) < TUNING.differences:
         return False
     squares = np.array([((each.mean * unit) ** 2).sum() for each in chain[-3:]])
-    noise = np.array([(each.variance * unit**2).sum() for each in chain[-3:]])
+    noise = np.array([((each.error.stderr.numpy() * unit) ** 2).sum() for each in chain[-3:]])
+    unseen = np.array([(each.unseen * unit**2).sum() for each in chain[-3:]])
     negligible = ((main.variance / 100 + (1e-6 * main.mean) ** 2 * (main.variance == 0)) * unit**2).sum()
     is_clear = squares[-1] > 9 * noise[-1] + negligible
-    before = np.sqrt(squares[:2] + noise[:2]).max()
-    return bool(is_clear and np.sqrt(squares[-1]) - 2 * np.sqrt(noise[-1]) > _STALLED * before)
+    before = np.sqrt(squares + noise + unseen)[:2].max()
+    return bool(is_clear and np.sqrt(squares[-1]) - 2 * np.sqrt(noise[-1]) > TUNING.stalled * before)
 
 
 def drop_blown_up(measured: Measurements) -> None:
-    """Too few steps can make a sampler unstable without making it overflow."""
+    """Too few steps can make a sampler unstable without making it overflow. Only a scatter that has shown can tell."""
     chain = measured.chain()
     singles = [level for level in measured.usable() if len(level) == 1]
     if not chain or not singles or measured.statistic.passes > 1:
         return
     levels = measured.statistics()
+    reference = max((level for level in singles if levels[level].scatter().is_shown.all()), default=None)
+    if reference is None:
+        return
     sizes = [np.hypot(levels[pair].mean, levels[pair].moments.deviation) for pair in chain]
-    usual = np.maximum(levels[max(singles)].moments.deviation, sizes[-1])
+    usual = np.maximum(levels[reference].moments.deviation, sizes[-1])
     for (_, coarse), size in zip(chain[::-1], sizes[::-1], strict=True):
-        if coarse < measured.hierarchy.own and 2 * ((usual > 0) & (size > _BLOWN_UP * usual)).sum() > (usual > 0).sum():
+        is_far = size[usual > 0] > TUNING.blown_up * usual[usual > 0]
+        if coarse < measured.hierarchy.own and 2 * is_far.sum() > is_far.size:
             measured.hierarchy.drop(coarse, "its values lie far from those of the next finer one.")
         usual = np.maximum(usual, size)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ from ..samples.weighted import WeightedSamples, provenance_of, with_values
 from ..splitting.trees import choose_trees
 from ..splitting.tuning import TUNING as TREE_TUNING
 from .legacy import renamed_rounds
-from .levels import Batch, Hierarchy, Sampler
+from .levels import Batch, Hierarchy, Level, Sampler
 from .shared_noise import Member, SamplerFailed, SharedNoise
 from .statistics import BatchResult, Moments, Statistic
 from .stopping import Goal
@@ -43,19 +44,16 @@ from .tuning import TUNING
 # The moments of groups beyond this number are added to earlier ones, so that memory stays flat.
 _MOST_GROUPS = 64
 _LARGEST = 1e100
-# In few dimensions trees gain so much that a smaller batch pays for a pilot.
-_FEW_DIMENSIONS = 8
-_IN_FEW_DIMENSIONS = replace(TREE_TUNING, paths_for_pilot=80)
 
 
 class _Part(NamedTuple):
-    """What one process keeps of a group. `place` begins with its condition, and `shape` is that of one value."""
+    """What one process keeps of a group. `place` begins with its condition, and `contents` has one for each level."""
 
     place: tuple[int, ...]
     shape: tuple[int, ...]
     nfe: int
     mass: float
-    content: Any
+    contents: list[Any]
     record: WeightedSamples | None
 
 
@@ -81,8 +79,8 @@ class BatchRunner:
     is_first: bool = True
     diagnoses: dict[int, Diagnosis | None] = field(default_factory=dict)
 
-    def measure(self, batch: Batch, number: int, spend: Spend) -> tuple[BatchResult, int]:
-        """The result and its cost. Every process gets those, or the `SamplerFailed` that any of them met."""
+    def measure(self, batch: Batch, number: int, spend: Spend) -> dict[Level, BatchResult]:
+        """Every process gets the results, or the `SamplerFailed` that any of them met."""
         members = [
             CheckedProcess(Member(self.hierarchy.process(sampler), place, batch.conditions))
             for place, sampler in enumerate(batch.samplers)
@@ -94,17 +92,19 @@ class BatchRunner:
             parts = self.workers.together(lambda: self._kept(batch, run.groups(spend)))
         parts.sort(key=attrgetter("place"))
         conditions = batch.conditions or range(checked.num_conditions)
-        groups: dict[int, list[tuple[float, Any]]] = {condition: [] for condition in conditions}
-        records: dict[int, list[WeightedSamples]] = {condition: [] for condition in conditions}
-        for part in parts:
-            groups[conditions[part.place[0]]].append((part.mass, part.content))
-            records[conditions[part.place[0]]] += [] if part.record is None else [part.record]
-        self.diagnoses |= {condition: run.strategy.diagnose(own) for condition, own in records.items() if own}
-        if len(members) == 1:
-            self.shape = parts[0].shape
+        by_condition = {conditions[index]: list(own) for index, own in groupby(parts, lambda part: part.place[0])}
+        for condition, own in by_condition.items():
+            if records := [part.record for part in own if part.record is not None]:
+                self.diagnoses[condition] = run.strategy.diagnose(records)
+        self.shape = parts[0].shape
         self.is_first = False
         nfe = sum(part.nfe for part in parts)
-        return BatchResult(nfe / checked.path_cost / len(conditions), groups), nfe
+        paths = nfe / checked.path_cost / len(conditions)
+        results = {}
+        for index, level in enumerate(batch.levels):
+            groups = {c: [(part.mass, part.contents[index]) for part in own] for c, own in by_condition.items()}
+            results[level] = BatchResult(number, 0 if index else nfe, paths, groups)
+        return results
 
     def values(self, stacked: Tensor) -> Tensor:
         """The function of each sampler's samples, (paths, samplers, ...), in float64 on the CPU."""
@@ -126,12 +126,17 @@ class BatchRunner:
     def _start(self, checked: CheckedProcess, request: Request) -> Run:
         if request.focus is not None:
             return start_run(checked, request, keep=False)
-        tuning = _IN_FEW_DIMENSIONS if self.hierarchy.checked.dimension <= _FEW_DIMENSIONS else TREE_TUNING
+        tuning = TREE_TUNING
+        if self.hierarchy.checked.dimension <= TUNING.few_dimensions:
+            tuning = replace(tuning, paths_for_pilot=TUNING.paths_for_pilot)
         return Run(checked, request, choose_trees(checked, request, tuning), keep=False)
 
     def _request(self, batch: Batch, number: int, checked: CheckedProcess) -> Request:
         def features(samples: Tensor) -> Tensor:
-            return self.statistic.features(self.values(samples if len(batch.samplers) > 1 else samples[:, None]))
+            if len(batch.samplers) == 1:
+                return self.values(samples[:, None])[:, 0]
+            values = self.values(samples)
+            return values.movedim(1, -1) if self._keeps_both(batch) else values[:, 0] - values[:, 1]
 
         folder = self.request.output_dir
         request = replace(
@@ -154,20 +159,26 @@ class BatchRunner:
         split = coupling != "independent" or request.allocation is not None
         return replace(request, coupling=coupling, split=split, num_groups=batch.groups)
 
+    def _keeps_both(self, batch: Batch) -> bool:
+        """Whether the features of a difference end in a dimension for its two samplers."""
+        return len(batch.samplers) == 2 and (batch.with_mean or not self.statistic.is_linear)
+
     def _kept(self, batch: Batch, groups: Iterator[FinishedGroup]) -> list[_Part]:
         parts: dict[tuple[int, ...], _Part] = {}
         for phase, condition, number, samples, record in groups:
             with plain_cpu():
-                values = _real(samples.values).reshape(len(samples), -1).numpy()
-            content = self.statistic.keep(batch.samplers, values, samples.weights.numpy())
+                features = _real(samples.values) if self._keeps_both(batch) else _real(samples.values)[..., None]
+                values = features.movedim(-1, 1).reshape(len(samples), features.shape[-1], -1).numpy()
+            contents = [self.statistic.keep(values[:, : len(level)], samples.weights.numpy()) for level in batch.levels]
             mass, nfe = provenance_of(samples).mass, samples.nfe
-            place = (condition, phase, number % _MOST_GROUPS if isinstance(content, Moments) else number)
+            place = (condition, phase, number % _MOST_GROUPS if self.statistic.is_linear else number)
             if (earlier := parts.get(place)) is not None:
-                masses = np.array([earlier.mass, mass])
-                content = Moments(*np.stack([earlier.content, content], 1)).pooled(masses / masses.sum())
+                shares = np.array([earlier.mass, mass]) / (earlier.mass + mass)
+                pairs = zip(earlier.contents, contents, strict=True)
+                contents = [Moments(*np.stack(pair, 1)).pooled(shares) for pair in pairs]
                 mass, nfe = mass + earlier.mass, nfe + earlier.nfe
             recorded = None if record is None else with_values(samples, record)
-            parts[place] = _Part(place, tuple(samples.values.shape[1:]), nfe, mass, content, recorded)
+            parts[place] = _Part(place, tuple(features.shape[1:-1]), nfe, mass, contents, recorded)
         return list(parts.values())
 
 
@@ -243,6 +254,7 @@ def _batch(
     conditions: Any = None,
     allocated: Any = False,
     coupled: Any = True,
+    with_mean: Any = False,
     kind: Any = "level",
 ) -> Batch:
     """A batch as it was stored, if it could have been planned."""
@@ -257,7 +269,8 @@ def _batch(
     cost = sum(hierarchy.process(sampler).path_cost for sampler in listed) * len(conditions or range(count))
     if not is_old_pilot and (batch.nfe < TUNING.least_paths * cost or batch.groups < MIN_GROUPS):
         raise ValueError(f"a batch of {batch.nfe} NFE in {batch.groups} groups is too small for an error bar.")
-    return batch._replace(allocated=flag("allocated", allocated), coupled=flag("coupled", coupled))
+    with_mean = flag("with_mean", with_mean) and len(listed) == 2
+    return batch._replace(allocated=flag("allocated", allocated), coupled=flag("coupled", coupled), with_mean=with_mean)
 
 
 def _failure(order: Any, sampler: Any, nfe: Any, reason: Any = "it gave NaN or infinity.") -> tuple[int, Failure]:

@@ -14,7 +14,7 @@ from ..run.signature import refuse_other_run
 from ..samples.ensembles import Ensembles
 from ..samples.weighted import WeightedSamples
 from .levels import Batch, Hierarchy, Level
-from .statistics import BatchResult, Mean, Moments
+from .statistics import BatchResult, Mean
 
 if TYPE_CHECKING:
     from .batches import BatchRunner
@@ -32,7 +32,7 @@ def renamed_rounds(rounds: Any, hierarchy: Hierarchy) -> Any:
     return [[{**batch, "samplers": [hierarchy.own]} for batch in batches] for batches in rounds]
 
 
-def old_pilot(runner: "BatchRunner", batch: Batch, folder: Path) -> tuple[dict[Level, BatchResult], int]:
+def old_pilot(runner: "BatchRunner", batch: Batch, number: int, folder: Path) -> tuple[dict[Level, BatchResult], int]:
     """The levels that its finished groups measure, and what those cost."""
     checked = runner.hierarchy.checked
     refuse_other_run(folder.parent, [] if isinstance(runner.statistic, Mean) else ["quantile"], "an estimate")
@@ -48,10 +48,10 @@ def old_pilot(runner: "BatchRunner", batch: Batch, folder: Path) -> tuple[dict[L
     runner.shape = tuple(values[0].shape[2:])
     own = sorted(sampler for sampler in batch.samplers if not sampler.second_order)
     links = [(own[-1], sampler) for sampler in batch.samplers if sampler.second_order]
-    results = {}
+    results: dict[Level, BatchResult] = {}
     for level in [(own[-1],), *pairwise(own[::-1]), *links]:
         columns = [batch.samplers.index(sampler) for sampler in level]
-        rows = [Mean().features(each[:, columns]).reshape(len(each), 1, -1).numpy() for each in values]
-        groups = {c: [(1.0, Moments.of(row, np.ones(1))) for row in each] for c, each in enumerate(rows)}
-        results[level] = BatchResult(paths, groups)
+        rows = [each[:, columns].reshape(len(each), 1, len(level), -1).numpy() for each in values]
+        groups = {c: [(1.0, Mean().keep(row, np.ones(1))) for row in each] for c, each in enumerate(rows)}
+        results[level] = BatchResult(number, 0 if results else nfe, paths, groups)
     return results, nfe

@@ -32,6 +32,7 @@ class Batch(NamedTuple):
         conditions: Those that it serves. None stands for all.
         allocated: Whether it follows the call's allocation.
         coupled: Whether it takes the call's coupling, and may split. Otherwise its paths are whole and independent.
+        with_mean: Whether a difference also measures its first sampler's mean, which its paths give at no cost.
     """
 
     samplers: Level
@@ -40,6 +41,11 @@ class Batch(NamedTuple):
     conditions: tuple[int, ...] | None = None
     allocated: bool = False
     coupled: bool = True
+    with_mean: bool = False
+
+    @property
+    def levels(self) -> list[Level]:
+        return [self.samplers, self.samplers[:1]] if self.with_mean else [self.samplers]
 
 
 class Hierarchy:
@@ -83,6 +89,10 @@ class Hierarchy:
         if self.has((sampler,)):
             self._floors[sampler.second_order] = math.inf if sampler.second_order else sampler.steps
             self.notes.append(f"The sampler with {sampler} was given up: {reason}")
+
+    def gives_mean(self, level: Level) -> bool:
+        """Whether a difference's paths also count for its first sampler's mean. Coarse ones would add little."""
+        return len(level) == 2 and level[0] >= self.own
 
     def process(self, sampler: Sampler) -> CheckedProcess:
         if (made := self._make(sampler)) is None:

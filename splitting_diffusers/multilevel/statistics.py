@@ -6,7 +6,9 @@ down, as in Bonett and Price's (2012) interval for paired proportions. For n pat
 
 J is the size of the jumps that carry a variance, J² = Σ d⁴ / Σ d². It is 1 for an indicator, and shrinks with the
 differences of a smooth function. A difference that has not shown its scatter takes at least the J of the next coarser
-one, or else that of the function itself.
+one, or else that of the function itself. Small differences may hide a rare large one too, as at an absorbing wall. So
+one that has shown its scatter still takes half of that J, which is how an error of first order falls. Differences
+as small as rounding show nothing.
 
 Arrays have a row for each condition, and a column for each coordinate.
 """
@@ -86,9 +88,13 @@ class BatchResult(NamedTuple):
     """`groups` holds, for each of the batch's conditions, the mass of each group and what the statistic keeps of it.
 
     Attributes:
+        number: The batch's place in the run.
+        nfe: What it cost, or zero if another level of the same batch is charged.
         paths: The cost, in whole paths for each condition.
     """
 
+    number: int
+    nfe: int
     paths: float
     groups: dict[int, list[tuple[float, Any]]]
 
@@ -98,6 +104,7 @@ class LevelStatistics(NamedTuple):
     Attributes:
         error: That of the mean, as the groups show it.
         residuals: (conditions, groups, k): each group's term in the error of the mean.
+        batches: (groups,): the number of each group's batch.
         unseen: The variance that is credited for unseen jumps.
     """
 
@@ -105,17 +112,17 @@ class LevelStatistics(NamedTuple):
     moments: Moments
     error: ErrorBar
     residuals: np.ndarray
+    batches: np.ndarray
     unseen: np.ndarray
 
     @classmethod
     @plain_cpu()
-    def of(cls, batches: Sequence[tuple[float, Table]]) -> "LevelStatistics":
-        """From independent batches, each with its paths. Their weights depend on their sizes alone."""
+    def of(cls, batches: Sequence[tuple[BatchResult, Table]]) -> "LevelStatistics":
+        """From independent batches. Their weights depend on their sizes alone."""
         masses = []
-        for paths, table in batches:
-            group_paths = max(1.0, paths / table.masses.shape[1])
+        for batch, table in batches:
             shares = table.masses / table.masses.sum(1, keepdims=True)
-            masses.append(shares * paths * group_paths**TUNING.coupling_exponent)
+            masses.append(shares * _worth(batch.paths, table.masses.shape[1]))
         weights = np.concatenate(masses, 1)
         weights /= weights.sum(1, keepdims=True)
         groups = Moments(*np.concatenate([table.moments for _, table in batches], 2))
@@ -126,7 +133,17 @@ class LevelStatistics(NamedTuple):
         error = ErrorBar.of(Dependence(torch.from_numpy(weights), labels, labels, False), torch.from_numpy(influence))
         error = ErrorBar(error.stderr * torch.from_numpy(unit), error.degrees, error.slope * torch.from_numpy(unit))
         residuals = weights[..., None] * influence * unit[:, None]
-        return cls(sum(paths for paths, _ in batches), moments, error, residuals, np.zeros_like(unit))
+        numbers = np.repeat([batch.number for batch, _ in batches], [each.shape[1] for each in masses])
+        return cls(sum(batch.paths for batch, _ in batches), moments, error, residuals, numbers, np.zeros_like(unit))
+
+    def covariance(self, other: "LevelStatistics") -> np.ndarray:
+        """That of the two means, through the groups that measured both."""
+        shared = []
+        for own, rest in (self, other), (other, self):
+            length = np.linalg.norm(own.residuals, axis=1)
+            scale = own.error.stderr.numpy() / np.where(length > 0, length, 1.0)
+            shared.append(own.residuals[:, np.isin(own.batches, rest.batches)] * scale[:, None])
+        return (shared[0] * shared[1]).sum(1)
 
     @property
     def mean(self) -> np.ndarray:
@@ -146,6 +163,11 @@ class LevelStatistics(NamedTuple):
         # Pearson's inequality, kurtosis ≥ skewness² + 1, is an equality for two values and for no more.
         has_two_values = (deviation > 0) & (kurtosis - skewness**2 - 1 < 1e-9 * kurtosis)
         return Scatter(self.paths, carriers, has_two_values, np.broadcast_to(is_bounded, carriers.shape))
+
+
+def _worth(paths: float, groups: int) -> float:
+    """A batch's weight among those of its level."""
+    return float(paths * max(1.0, paths / groups) ** TUNING.coupling_exponent)
 
 
 def main_level(levels: Mapping[Level, LevelStatistics]) -> Level:
@@ -183,10 +205,11 @@ def with_unseen_jumps(
     credited = {}
     for level, own in sorted(levels.items(), key=lambda item: (len(item[0]), item[0][-1].second_order, item[0])):
         is_shown = own.scatter().carriers * independent >= TUNING.carriers
+        is_shown &= own.jump > TUNING.negligible * of_function
         is_shift = (own.moments.deviation == 0) & (own.mean != 0) & (own.paths >= 2 * TUNING.carriers)
         jump = np.maximum(own.jump, of_function)
         if len(level) == 2:
-            jump = np.where(is_shown | is_shift, own.jump, np.maximum(own.jump, inherited))
+            jump = np.maximum(own.jump, np.where(is_shown | is_shift, inherited / 2, inherited))
             inherited = np.minimum(jump, of_function)
         credited[level] = own._replace(unseen=2 * (jump / own.paths) ** 2)
     return credited
@@ -211,15 +234,14 @@ class Statistic(Protocol):
 
     Attributes:
         passes: How often `solve` must be repeated for that function to settle.
+        is_linear: Whether the difference of two samplers' values may stand for the two.
     """
 
     passes: int
+    is_linear: bool
 
-    def features(self, values: torch.Tensor) -> torch.Tensor:
-        """What a run keeps of the function's `values` (paths, the level's samplers, ...)."""
-
-    def keep(self, level: Level, values: np.ndarray, weights: np.ndarray) -> Any:
-        """What stays in memory of a group's flattened `features`."""
+    def keep(self, values: np.ndarray, weights: np.ndarray) -> Any:
+        """What stays in memory of a group's `values` (paths, the level's samplers, k)."""
 
     def begin(self, results: Sequence[BatchResult], conditions: Sequence[int]) -> None:
         """Make a first guess at the function, from the batches of one sampler."""
@@ -237,12 +259,10 @@ class Mean:
     """The mean of the user's function. Only each group's moments are kept."""
 
     passes = 1
+    is_linear = True
 
-    def features(self, values: torch.Tensor) -> torch.Tensor:
-        return values[:, 0] if values.shape[1] == 1 else values[:, 0] - values[:, 1]
-
-    def keep(self, level: Level, values: np.ndarray, weights: np.ndarray) -> Moments:
-        return Moments.of(values, weights)
+    def keep(self, values: np.ndarray, weights: np.ndarray) -> Moments:
+        return Moments.of(values[:, 0] - values[:, 1:].sum(1), weights)
 
     def begin(self, results: Sequence[BatchResult], conditions: Sequence[int]) -> None:
         """The function is the user's own."""
@@ -272,16 +292,14 @@ class Quantile:
     """
 
     passes = 3
+    is_linear = False
 
     def __init__(self, level: float) -> None:
         self._level = level
         self._thresholds = np.zeros(())
 
-    def features(self, values: torch.Tensor) -> torch.Tensor:
-        return values.movedim(1, -1) if values.shape[1] == 2 else values[:, 0]
-
-    def keep(self, level: Level, values: np.ndarray, weights: np.ndarray) -> _Values:
-        return _Values(values.reshape(len(values), -1, len(level)).swapaxes(1, 2), weights)
+    def keep(self, values: np.ndarray, weights: np.ndarray) -> _Values:
+        return _Values(values, weights)
 
     def begin(self, results: Sequence[BatchResult], conditions: Sequence[int]) -> None:
         self._thresholds = _inverted([_cdf([(1.0, results)], c) for c in conditions], self._level)
@@ -318,7 +336,7 @@ def _cdf(weighed: Sequence[tuple[float, Sequence[BatchResult]]], condition: int)
     """A difference adds its first sampler's values and takes away its second's, so the sum may fall in places."""
     values, jumps = [], []
     for weight, results in weighed:
-        sizes = [r.paths * max(1.0, r.paths / len(r.groups[condition])) ** TUNING.coupling_exponent for r in results]
+        sizes = [_worth(result.paths, len(result.groups[condition])) for result in results]
         for result, size in zip(results, sizes, strict=True):
             total = sum(mass for mass, _ in result.groups[condition])
             for mass, group in result.groups[condition]:

@@ -147,10 +147,10 @@ class Goal:
         """
         least, most = (spent * factor for factor in TUNING.growth)
         left = self.left(spent)
-        if needed >= left and left < 2 * most:
+        if self.tolerance is None and left < 2 * most:
             return left
         # Large batches couple better, and their credit for unseen jumps falls fast, so a long way is overrated.
-        expected = min(needed, max(spent / 2, spent * ((1 + needed / spent) ** TUNING.caution - 1)))
+        expected = min(needed, spent * max(TUNING.sure_growth, (1 + needed / spent) ** TUNING.caution - 1))
         return min(float(np.clip(expected, least, most)), left)
 
     def refuse_if_hopeless(self, value: np.ndarray, deviation: np.ndarray, cost: int, speed: float) -> None:

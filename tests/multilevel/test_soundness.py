@@ -10,11 +10,13 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from splitting_diffusers import SDE, Allocation, Denoising, Tail, estimate
 from splitting_diffusers.multilevel import stopping
-from splitting_diffusers.multilevel.statistics import LevelStatistics, Moments, Table
+from splitting_diffusers.multilevel.combination import Combination
+from splitting_diffusers.multilevel.levels import Sampler
+from splitting_diffusers.multilevel.statistics import BatchResult, LevelStatistics, Moments, Table, with_unseen_jumps
 
 from ..chains import Walk, ou, seed
 from ..closed_forms import gaussian_denoiser
@@ -28,18 +30,23 @@ PRICE = SDE(0.0, lambda t, x: 0.2 * x, torch.tensor([100.0]), t1=1.0, num_steps=
 LOG_PRICE = stats.lognorm(0.2, scale=100 * math.exp(-0.02))
 
 
+def of_paths(values, batch, groups=None):
+    parts = np.split(values, groups or len(values))
+    rows = [(1.0, Moments.of(part[:, None], np.full(len(part), 1 / len(part)))) for part in parts]
+    return LevelStatistics.of([(BatchResult(batch, 0, len(values), {}), Table.of([rows]))])
+
+
 def stopped_at(draw, goal):
     """The stopping rule on a plain stream of numbers: how far off its mean is when it stops."""
     values = draw(16)
     while True:
-        rows = [(1.0, Moments.of(part[:, None], np.full(len(part), 1 / len(part)))) for part in np.split(values, 16)]
-        level = LevelStatistics.of([(len(values), Table.of([rows]))])
+        level = of_paths(values, 0, groups=16)
         if goal.is_met(level.mean, 2.13 * np.sqrt(level.variance), level.scatter()).all():
             return level.mean.item()
         values = np.append(values, draw(len(values)))
 
 
-@pytest.mark.parametrize("payoff", [lambda z: 100.0 * (z > 2.5), lambda z: 100 / (1 + np.exp(200 * (2.5 - z)))])
+@pytest.mark.parametrize("payoff", [lambda z: 100.0 * (z > 2.5), lambda z: 100 * special.expit(200 * (z - 2.5))])
 def test_the_rule_waits_until_a_stream_shows_its_scatter(payoff, monkeypatch):
     rng, goal = np.random.default_rng(0), stopping.Goal(tolerance=0.4, budget=None)
 
@@ -86,9 +93,60 @@ def test_a_bias_of_order_one_half():
     assert all(holds(answer, 2 * stats.norm.sf(1), 0.99) and half_width(answer) < 0.08 for answer in answers)
 
 
+class Leaky(Walk):
+    """All step counts agree up to rounding, but for a jump in 3% of the paths that needs 32 steps."""
+
+    def __init__(self, steps):
+        super().__init__((1,) * steps)
+
+    def with_num_steps(self, steps):
+        return Leaky(steps)
+
+    def start(self, count, noise):
+        return torch.zeros(count, 1)
+
+    def advance(self, state, step, noise):
+        return state + noise(state) / len(self.costs) ** 0.5
+
+    def finish(self, state):
+        return state + 6.0 * (state > stats.norm.isf(0.03)) * (len(self.costs) >= 32)
+
+
+def test_a_rare_large_difference_at_the_users_steps_is_found():
+    assert holds(answer := estimate(Leaky(32), tolerance=0.1, generator=seed(0)), 0.18) and not holds(answer, 0.0, 0.95)
+
+
+@pytest.mark.parametrize(("size", "share"), [(0.0, 1.0), (1e-7, 1.0), (1e-2, 0.5)])
+def test_small_differences_leave_room_for_a_jump_of_the_functions_size(size, share):
+    x, pair = np.random.default_rng(0).standard_normal(200), (Sampler(8), Sampler(4))
+    levels = {pair[1:]: of_paths(x, 0, groups=10), pair: of_paths(size * x, 1, groups=10)}
+    credited = with_unseen_jumps(levels, np.zeros((1, 1)), 1.0)
+    assert credited[pair].unseen == pytest.approx(share**2 * credited[pair[1:]].unseen)
+
+
+def test_a_function_that_has_hardly_varied_yet_gives_up_no_sampler():
+    answer = estimate(PRICE, lambda x: (x - 150).sigmoid(), budget=20_000, exact=True, generator=seed(0))
+    assert "given up" not in answer.explanation
+
+
+def test_a_difference_and_the_mean_on_its_paths_have_their_covariance_counted():
+    """With 2x less x, the two errors are as correlated as can be. Taking them for independent fails the check."""
+    fine, coarse = Sampler(2), Sampler(1)
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(100):
+        x, alone = rng.standard_normal((2, 40))
+        levels = {(fine,): of_paths(2 * x, 0), (fine, coarse): of_paths(x, 0), (coarse,): of_paths(alone, 1)}
+        combination = Combination(levels, [coarse, fine], fine, False, np.ones((1, 1)), 1.0)
+        solution = combination.solution()
+        independent = np.sqrt(combination.weights**2 @ [each.variance.item() for each in levels.values()])
+        scores.append(solution.value.item() / np.array([solution.stderr.item(), independent]))
+    counted_in, left_out = np.mean(np.square(scores), 0)
+    assert 0.8 < counted_in < 1.35 < left_out
+
+
 def test_noise_is_not_taken_for_a_bias():
     answer = estimate(WALK, lambda x: x > 2.5, tolerance=0.002, generator=seed(0))
-    assert holds(answer, stats.norm.sf(2.5)) and answer.nfe < 3 * 190_000 and "64 less" not in answer.explanation
+    assert holds(answer, stats.norm.sf(2.5)) and answer.nfe < 2 * 190_000 and "64 less" not in answer.explanation
 
 
 def test_unstable_counts_do_not_send_a_stiff_equation_to_finer_steps():
