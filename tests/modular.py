@@ -1,5 +1,7 @@
 """Tiny modular pipelines, with a call for each. They are made anew each time."""
 
+import copy
+
 import diffusers as d
 
 from . import families as f
@@ -7,6 +9,7 @@ from .families import SIZE, TEXT, picture
 
 
 def assemble(blocks, parts, without=()):
+    blocks = copy.deepcopy(blocks)
     for name in without:
         blocks.sub_blocks.pop(name)
     pipe = blocks.init_pipeline()

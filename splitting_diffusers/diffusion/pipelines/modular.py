@@ -72,7 +72,8 @@ class ModularCall:
         state = self.modular_class.__call__(self, state, **inputs)
         names = [output] if isinstance(output, str) else output or _default_outputs(_blocks(self), state)
         if self._is_private_copy and names[0] not in state.values:
-            raise ValueError(f"The pipeline has no output named {names[0]!r}.{suggestion(names[0], state.values)}")
+            hint = suggestion(names[0], [name for name in state.values if name])
+            raise ValueError(f"The pipeline has no output named {names[0]!r}.{hint}")
         fields = ModularOutput(state.get(names))
         fields.returned = state if output is None else state.get(output)
         return fields if return_dict else tuple(fields.values())
@@ -204,6 +205,9 @@ def _copied(block: Any, bar_config: Mapping[str, Any]) -> Any:
     """A shallow copy of `block` and of those in it, whose progress bars have these settings."""
     own = copy.copy(block)
     vars(own)["_progress_bar_config"] = dict(bar_config)
-    if inner := getattr(block, "sub_blocks", None):
-        own.sub_blocks = type(inner)((name, _copied(each, bar_config)) for name, each in inner.items())
+    inner = {id(each): _copied(each, bar_config) for each in getattr(block, "sub_blocks", {}).values()}
+    # An older version lists them a second time, by the input that chooses each.
+    for name in vars(block).keys() & {"sub_blocks", "trigger_to_block_map"}:
+        table = vars(block)[name]
+        vars(own)[name] = type(table)((key, inner.get(id(each), each)) for key, each in table.items())
     return own
