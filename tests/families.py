@@ -281,7 +281,7 @@ def qwen_image():
     pipe = d.QwenImagePipeline(
         d.FlowMatchEulerDiscreteScheduler(), video_vae(d.AutoencoderKLQwenImage), None, None, transformer
     )
-    text = {"prompt_embeds": embeddings(3, 8), "prompt_embeds_mask": torch.ones(1, 3), "true_cfg_scale": 1.0}
+    text = {"prompt_embeds": embeddings(3, 8), "prompt_embeds_mask": torch.ones(1, 3).long(), "true_cfg_scale": 1.0}
     return pipe, text | {"height": 16, "width": 16, "stochastic": True}
 
 

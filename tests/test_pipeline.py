@@ -13,7 +13,7 @@ from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, DiffusionPipel
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples, demo_digit_classifier, demo_model_path
 
 from .chains import seed
-from .tiny import batch_sizes, built, quiet, tiny_pipe
+from .tiny import IS_OLDEST, batch_sizes, built, ddpm_tensors, quiet, tiny_pipe
 
 FIT = {"num_inference_steps": 8, "num_queries": 16}
 TREE = Allocation.uniform(1.4, 3)
@@ -22,6 +22,8 @@ TREE = Allocation.uniform(1.4, 3)
 @pytest.mark.parametrize("output_type", ["pil", "np", "pt"])
 @pytest.mark.parametrize("make_generator", [lambda: seed(0), lambda: [seed(1), seed(2), seed(3)], lambda: None])
 def test_it_equals_ddpm_pipeline_bit_for_bit(pipe, output_type, make_generator):
+    if IS_OLDEST and output_type == "pt":
+        pytest.skip("There the stock pipeline gives an array.")
     results = []
     for each in (pipe, quiet(DDPMPipeline(pipe.unet, pipe.scheduler))):
         torch.manual_seed(0)
@@ -62,7 +64,7 @@ def test_fit_then_budget_batch_size_and_no_split(pipe):
     assert out.weights.tolist() == pytest.approx([1 / 37] * 37)
     assert out.nfe < 37 * 8
     stock = quiet(DDPMPipeline(pipe.unet, pipe.scheduler))
-    assert torch.equal(pipe(4, seed(2), 8, "pt", split=False).images, stock(4, seed(2), 8, "pt").images)
+    assert torch.equal(pipe(4, seed(2), 8, "pt", split=False).images, ddpm_tensors(stock, 4, seed(2), 8))
 
 
 def test_clones_share_their_prefix_and_the_evaluation_before_their_split(pipe):
@@ -121,7 +123,7 @@ def test_the_flat_layout_of_ddpm_cifar10(tmp_path):
     pipe = quiet(SplittingPipeline.from_pretrained(tmp_path))
     with pytest.warns(UserWarning, match='timestep 500 of 1000, far from pure noise.*"trailing"'):
         ours = pipe(1, seed(0), 2, "pt", split=False).images
-    assert torch.equal(ours, quiet(DDPMPipeline.from_pretrained(tmp_path))(1, seed(0), 2, "pt").images)
+    assert torch.equal(ours, ddpm_tensors(DDPMPipeline.from_pretrained(tmp_path), 1, seed(0), 2))
     assert pipe.allocation == TREE
     shutil.rmtree(tmp_path)
 

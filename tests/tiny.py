@@ -10,6 +10,15 @@ from diffusers import DDPMScheduler, UNet2DConditionModel, UNet2DModel
 
 from splitting_diffusers import SplittingPipeline
 
+IS_OLDEST = diffusers.__version__.startswith("0.36.")
+# A UNet with few layers, which is quick to compile.
+SHALLOW = {
+    "block_out_channels": (4,),
+    "down_block_types": ("DownBlock2D",),
+    "up_block_types": ("UpBlock2D",),
+    "mid_block_type": None,
+}
+
 
 def built(model_class, *args, **config):
     with torch.random.fork_rng():
@@ -39,6 +48,12 @@ def quiet(pipe):
 
 def tiny_pipe(scheduler=None, **config):
     return quiet(SplittingPipeline(tiny_unet(**config), scheduler or DDPMScheduler(timestep_spacing="trailing")))
+
+
+def ddpm_tensors(stock, *args):
+    """What a stock DDPMPipeline gives for "pt". The oldest diffusers gives an array with the channels last."""
+    images = quiet(stock)(*args, "pt").images
+    return torch.from_numpy(images).movedim(-1, 1) if IS_OLDEST else images
 
 
 def batch_sizes(unet):

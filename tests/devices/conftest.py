@@ -68,3 +68,11 @@ def _short_training(monkeypatch):
     """These tests ask where the pilot's network runs, not how well it learns."""
     monkeypatch.setattr("splitting_diffusers.splitting.regression._TRAINING_STEPS", 3)
     monkeypatch.setattr("splitting_diffusers.splitting.regression._TRAINING_ROWS", 512)
+
+
+@pytest.fixture(autouse=True)
+def _short_fingerprints(monkeypatch):
+    """Likewise, where an SDE's fingerprint is computed, not how small a change it sees."""
+    monkeypatch.setattr("splitting_diffusers.process.sde_fingerprint._MOST_TIMES", 2)
+    monkeypatch.setattr("splitting_diffusers.process.sde_fingerprint._LEAST_VISITS", 2)
+    monkeypatch.setattr("splitting_diffusers.process.sde_fingerprint._EARLY_STEPS", 2)

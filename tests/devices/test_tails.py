@@ -46,7 +46,7 @@ def test_the_host_waits_at_the_checks_and_not_at_every_step():
             sample(ou(steps, shape=(2,), device=GPU), 200 * steps, focus=Tail(total().to(GPU), quantile=0.99, checks=2))
         return tally.syncs.total()
 
-    assert syncs(256) < syncs(32) + 60
+    assert syncs(96) < syncs(32) + 17
 
 
 @pytest.mark.filterwarnings("ignore:.*(tail|pilot)")

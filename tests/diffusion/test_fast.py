@@ -11,7 +11,7 @@ from splitting_diffusers.diffusion import tuning
 from splitting_diffusers.diffusion.tuning import ExecutionMode, call_with_weights
 
 from ..chains import seed
-from ..tiny import batch_sizes, tiny_pipe
+from ..tiny import SHALLOW, batch_sizes, tiny_pipe
 
 RUN = {
     "budget": 1500,
@@ -90,15 +90,17 @@ def test_compiling_costs_no_nfe_and_splits_cause_no_recompiles(clock, monkeypatc
         clock[0] += 1.0 - 0.4 * mode.compiled - 0.4 * bool(mode.autocast)
         return real_run(mode, call, weights, sample, *others)
 
-    pipe, rows = tiny_pipe(), []
+    pipe, rows = tiny_pipe(**SHALLOW), []
     expected = pipe(generator=seed(0), **RUN)
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
     monkeypatch.setattr(ExecutionMode, "run", run)
     out = pipe(generator=seed(0), fast="compile", **RUN)
     assert sum(rows) == out.nfe == expected.nfe
     assert (out.images - expected.images).abs().mean() < 0.02
+    compiled = len(graphs)
     pipe(fast="compile", **RUN | {"budget": 777})
-    assert len(set(rows)) > len(graphs) == 1
+    assert len(set(rows)) > 1 and len(graphs) == compiled
+    assert compiled == 1 or torch.__version__ < "2.7"  # That breaks the UNet into several graphs.
 
 
 def test_a_failed_compile_warns_and_the_run_goes_on(pipe, monkeypatch):

@@ -10,14 +10,14 @@ from diffusers import DDIMScheduler, DDPMPipeline, DDPMScheduler, UNet1DModel
 from splitting_diffusers import Allocation, SplittingPipeline
 
 from ..chains import seed
-from ..tiny import batch_sizes, built, quiet, tiny_pipe
+from ..tiny import IS_OLDEST, SHALLOW, batch_sizes, built, ddpm_tensors, quiet, tiny_pipe
 
 TREES = {"budget": 300, "num_inference_steps": 6, "allocation": Allocation.uniform(1.5, 2)}
 
 
 def assert_works_and_matches_stock(pipe, stock_unet=None):
-    stock = quiet(DDPMPipeline(stock_unet or pipe.unet, pipe.scheduler))
-    assert torch.equal(pipe(2, seed(0), 6, "pt").images, stock(2, seed(0), 6, "pt").images)
+    stock = DDPMPipeline(stock_unet or pipe.unet, pipe.scheduler)
+    assert torch.equal(pipe(2, seed(0), 6, "pt").images, ddpm_tensors(stock, 2, seed(0), 6))
     out = pipe(generator=seed(0), **TREES)
     assert len(out.images) == len(out.weights) > 50
     assert out.weights.dtype == out.samples.mean().value.dtype == torch.float64
@@ -44,6 +44,8 @@ def test_unet_2d_variants(unet, scheduler):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision(pipe, dtype):
+    if IS_OLDEST and dtype == torch.bfloat16:
+        pytest.skip("There the stock pipeline fails on it.")
     assert assert_works_and_matches_stock(pipe.to(dtype)).samples.values.dtype == dtype
     assert pipe.fit(120, num_inference_steps=6, num_queries=8).variance.dtype == np.float64
 
@@ -53,7 +55,8 @@ def test_learned_variance_with_a_scheduler_that_ignores_it():
     assert len(tiny_pipe(scheduler, out_channels=6)(eta=1.0, **TREES).images) > 50
 
 
-def test_a_compiled_unet(pipe):
+def test_a_compiled_unet():
+    pipe = tiny_pipe(**SHALLOW)
     unet, pipe.unet = pipe.unet, torch.compile(pipe.unet, backend="eager", dynamic=True)
     assert_works_and_matches_stock(quiet(SplittingPipeline.from_pipe(pipe)), unet)
 
@@ -74,7 +77,10 @@ def test_a_unet_in_distributed_data_parallel(pipe, tmp_path, monkeypatch):
     "offload",
     [
         lambda pipe: pipe.enable_model_cpu_offload(device="cpu"),
-        lambda pipe: pipe.unet.enable_group_offload(torch.device("cpu"), offload_type="leaf_level"),
+        pytest.param(
+            lambda pipe: pipe.unet.enable_group_offload(torch.device("cpu"), offload_type="leaf_level"),
+            marks=pytest.mark.skipif(torch.__version__ < "2.7", reason="With this torch, it needs an accelerator."),
+        ),
         lambda pipe: accelerate.cpu_offload(pipe.unet, torch.device("cpu")),
     ],
     ids=["model", "group", "sequential"],

@@ -23,7 +23,7 @@ from ..tiny import built, denoiser_rows, quiet
 
 pytestmark = pytest.mark.filterwarnings("ignore:Under guidance")
 TREE = {"allocation": Allocation.uniform(2, 1), "num_groups": 2}
-saves_components = pytest.mark.skipif(d.__version__.startswith("0.36"), reason="It saves only the index.")
+saves_components = pytest.mark.skipif(tiny.IS_OLDEST, reason="It saves only the index.")
 
 
 @cache
@@ -127,6 +127,17 @@ def test_features_focus_estimate_and_another_output():
         warnings.simplefilter("ignore")  # So few paths cannot be trusted far.
         focused = pipe(budget=150 * cost, focus=Tail(brightness, above=median), generator=seed(0), **call).samples
     assert float(focused.mean(lambda x: brightness(x) > median)) == pytest.approx(0.5, abs=0.25)
+
+
+def test_fit_stream_and_fewer_steps_with_a_components_manager():
+    pipe = d.StableDiffusionXLAutoBlocks().init_pipeline(components_manager=d.ComponentsManager())
+    pipe.update_components(**families.xl_parts(), guider=d.ClassifierFreeGuidance(1.0))
+    pipe, call = quiet(SplittingPipeline.from_pipe(pipe).to("cpu")), made("sdxl")[2] | {"num_inference_steps": 6}
+    answer = pipe.estimate(brightness, budget=600, exact=True, generator=seed(0), **call)
+    assert answer.by_steps.steps == [3, 6]
+    assert pipe.fit(120, num_queries=8, **call).fitted_for["num_inference_steps"] == 6
+    del call["num_inference_steps"]
+    assert 48 <= sum(group.nfe for group in pipe.stream(60, num_groups=2, **call)) <= 60
 
 
 def test_a_stored_run_resumes_and_refuses_another_guider_or_other_blocks(tmp_path):

@@ -13,10 +13,9 @@ from splitting_diffusers.particles.couplings import COUPLINGS
 from .. import schedulers
 from ..chains import seed
 from ..schedulers import STEPS, GaussianDenoiser
-from ..tiny import batch_sizes, quiet, tiny_pipe
+from ..tiny import IS_OLDEST, batch_sizes, quiet, tiny_pipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*adds no noise")
-IS_OLDEST = diffusers.__version__.startswith("0.36.")
 TREE = Allocation.uniform(1.5, 3)
 
 
