@@ -1,11 +1,12 @@
 """The strategy of a run with `focus=`: a weighted ensemble (Huber and Kim, 1996) that is steered towards a tail.
 
-It has three rounds:
+It has these rounds:
 
 1. A few plain paths tell whether the start must move, and how far a move must run. See `starts`.
-2. For each condition, a pilot ensemble climbs by the score alone. Its guide is fitted to that climb. See `guide`.
-   If it fell short of the tail, or found a better index, a second one follows that guide and gives the final one.
-3. Independent groups, each an ensemble of its own, follow the guide. Further calls repeat only this round.
+2. If it moves and has few coordinates, short paths find each condition's direction to stratify. See `strata`.
+3. For each condition, a pilot ensemble climbs by the score alone, and gives an importance function. See `branching`.
+   If it fell short of the tail, or found a better index, a second one follows that function and gives the final one.
+4. Independent groups, each an ensemble of its own, follow it. Further calls repeat only this round.
 
 The pilots' samples are not kept, as they are far less accurate for their cost. That cost is charged to the groups.
 """
@@ -42,25 +43,26 @@ from ..particles.strategy import (
 from ..process.checked import CheckedProcess
 from ..samples.weighted import WeightedSamples
 from . import storage
-from .guide import Ensemble, Guide, Resampler, fit_guide, has_seen_the_way
+from .branching import Ensemble, Importance, Resampler, has_reached_tail, learn_importance, least_probability
 from .stages import Stages, plan_stages
-from .starts import choose_depth, count_moves, first_split, trial_depths
+from .starts import Horizons, MovedStart, choose_horizons, count_moves, first_split, trial_horizons
 from .storage import Learned, Probe
+from .strata import Strata, draw_strata, fit_direction
 from .tail import Scorer, Tail, diagnose
 from .tuning import TUNING, Tuning
 
 # Raise this whenever equal choices would give other stages or other random streams, so that stored runs notice.
-_REVISION = 2
+_REVISION = 3
 # The score is recognised again on this many samples, within what another device's rounding may do to it.
 _PROBES, _TOLERANCE = 8, 1e-2
 
 
-class _Climb(NamedTuple):
+class _PilotFit(NamedTuple):
     """What a pilot ensemble records."""
 
-    guide: Guide
+    importance: Importance
     score_rows: int
-    has_seen_the_way: bool
+    has_reached_tail: bool
 
 
 class _Groups(NamedTuple):
@@ -69,7 +71,7 @@ class _Groups(NamedTuple):
     num_groups: int
     budget: int
     charge: int
-    guide: Guide
+    importance: Importance
     sizes: np.ndarray
 
 
@@ -86,8 +88,9 @@ class WeightedEnsemble:
     tuning: Tuning
 
     def __post_init__(self) -> None:
-        self._checks = self.tail.checks or self.tuning.checks[self.checked.preview_is_prediction]
+        self._most_times = self.tail.checks or self.tuning.resampling_times[self.checked.preview_is_prediction]
         self._learned: Learned | None = None
+        self._horizons = Horizons()
         self._first: tuple[Stages, _Groups] | None = None
         self._score_rows = 0
 
@@ -128,13 +131,15 @@ class WeightedEnsemble:
         size = f"{groups.num_groups:,} groups of {groups.sizes.min():,} to {groups.sizes.max():,} particles"
         if self.checked.num_conditions > 1:
             size += f" in the first of {self.checked.num_conditions:,} conditions"
-        lines = [f"Pilots: {learned.nfe:,} NFE. {_describe(groups.guide)}", f"Size: {size}."]
+        lines = [f"Pilots: {learned.nfe:,} NFE. {_describe(groups.importance)}", f"Size: {size}."]
         if learned.moves:
             lines.append(
                 f"Start: it decides much of the end, so it moves {learned.moves} times, by steps that keep its law. "
-                f"Each move runs {learned.depth} of the {self.checked.num_steps} steps."
+                f"Each move runs {learned.horizon} of the {self.checked.num_steps} steps."
             )
-        steps = stages.times[stages.times >= learned.moves] - learned.moves + learned.depth
+        if learned.directions:
+            lines.append("Roots: stratified along the direction of the start in which the score rises.")
+        steps = stages.times[stages.times >= learned.moves] - learned.moves + learned.horizon
         lines += [
             f"Splits and merges: before the steps {steps.tolist()}.",
             f"Noise: {self.coupling}. Error bars come from the groups.",
@@ -152,17 +157,19 @@ class WeightedEnsemble:
     def _scorer(self) -> Scorer:
         return Scorer(self.tail, self.options.max_batch_size)
 
-    def _stages(self, learned: Learned) -> Stages:
-        checks = min(self._checks, learned.moves + self.tuning.checks_after_moves) if learned.moves else self._checks
-        return plan_stages(self.checked, learned.depth, learned.moves, checks)
+    def _stages(self, learned: Learned, strata: Strata | None = None) -> Stages:
+        most_times = self._most_times
+        if learned.moves:
+            most_times = min(most_times, learned.moves + self.tuning.times_after_moves)
+        return plan_stages(self.checked, learned.horizon, learned.moves, most_times, strata)
 
-    def _count_groups(self, budget: int) -> int:
-        """For a condition's `budget`, groups about as large as the call's own."""
-        return max(1, min(round(self.grouping.num_groups * budget / self.amount), budget // self._least_for_group))
+    def _count_groups(self, budget: int, wanted: int) -> int:
+        """For a condition's `budget`, groups about as large as the `wanted` ones of the call's own amount."""
+        return max(1, min(round(wanted * budget / self.amount), budget // self._least_for_group))
 
-    def _rows(self, guide: Guide, sizes: np.ndarray) -> int:
+    def _rows(self, importance: Importance, sizes: np.ndarray) -> int:
         """Those that an ensemble gives the score."""
-        return int(sizes.sum() + (self.tuning.bisections * sizes[:-1].sum() if guide.gauge else 0))
+        return int(sizes.sum() + (self.tuning.bisections * sizes[:-1].sum() if importance.gauge else 0))
 
     # The pilots.
 
@@ -179,31 +186,36 @@ class WeightedEnsemble:
             runner.require_same("score", nearly_equal(probe.scores, torch.from_numpy(again), _TOLERANCE))
 
     def _pilots(self, runner: Runner, left: Mapping[int, int]) -> Iterator[Round]:
-        """Both pilots, within what the groups can spare of the budgets that are `left`."""
+        """All the pilots, within what the groups can spare of the budgets that are `left`."""
         cost = self.checked.path_cost
         total = sum(left.values())
         learned = Learned(None, {}, seed=runner.seed)
-        needed = sum(min(self._count_groups(budget), self.options.num_groups or MIN_GROUPS) for budget in left.values())
-        spare = total - needed * self._least_for_group
+        least = self.options.num_groups or MIN_GROUPS
+        needed = {condition: min(self._count_groups(budget, least), least) for condition, budget in left.items()}
+        spare = total - sum(needed.values()) * self._least_for_group
         fewest, most = self.tuning.plain_paths
         allowed = min(self.options.pilot_budget or spare, spare)
         paths = min(max(int(1.2 * math.sqrt(total / cost)), fewest), most, allowed // cost)
         if paths >= fewest:
             yield self._plain_round(runner, learned, list(left), paths)
-        if learned.depth:
-            budget = min(budget // self._count_groups(budget) for budget in left.values())
+        if learned.horizon:
+            limit = min(self.tuning.direction_share * total, allowed - learned.nfe)
+            yield from self._direction_round(runner, learned, list(left), limit)
+            budget = min(budget // needed[condition] for condition, budget in left.items())
             budget = budget * (total - max(learned.nfe, self.options.pilot_budget or total // 2)) // total
-            learned.moves = count_moves(self.checked, learned.depth, budget, self._checks, self.tuning)
+            most = self.tuning.most_moves[len(learned.directions) == len(left)]
+            learned.moves = min(count_moves(self.checked, learned.horizon, budget, self._most_times, self.tuning), most)
         stages = self._stages(learned)
         fewest, enough, most = self.tuning.pilot_particles
         low, high = (int(share * total) // len(left) // stages.checked.path_cost for share in self.tuning.pilot_share)
         usual = min(max(low, enough), high, most)
         conditions = list(left) if len(stages.times) else []
-        for _ in range(2):
+        # A pilot with the largest share is not repeated: the groups would lose more than it can teach.
+        for _ in range(2 if usual < high or self.options.pilot_budget else 1):
             affordable = (allowed - learned.nfe) // max(len(conditions), 1) // stages.checked.path_cost
             size = min(affordable, self.grouping.group_size, most if self.options.pilot_budget else usual) // 2 * 2
             if size >= fewest and conditions:
-                yield self._climbing_round(runner, learned, conditions, size)
+                yield self._pilot_round(runner, learned, conditions, size)
         runner.remember(storage.FILE, partial(storage.write, learned))
         self._learned = learned
 
@@ -218,7 +230,7 @@ class WeightedEnsemble:
             for place in np.linspace(0, len(conditions) - 1, visited).astype(int)
             for first in range(0, roots, most)
         ]
-        depths = trial_depths(self.checked, self._checks)
+        horizons = trial_horizons(self.checked, self._most_times)
         plan = Plan((), Phase.PILOT, "independent", self.grouping)
 
         def simulate(wave: list[Group]) -> list[Simulated]:
@@ -227,7 +239,7 @@ class WeightedEnsemble:
             columns = []
 
             def watch(step: int, state: Any) -> None:
-                if step in depths:
+                if step in horizons:
                     copies = tree.leaves // int(tree.population(np.array(step - 1)))
                     previews = self.checked.previews(state, sum(counts) // copies)
                     columns.append(np.concatenate(list(map(scorer.of_previews, previews))).repeat(copies))
@@ -248,16 +260,46 @@ class WeightedEnsemble:
             # A score is no more exact than the samples that it reads, and `nearly_equal` allows for the dtype.
             dtype = torch.bfloat16 if samples.element_size() == 2 else torch.float32
             learned.probe = Probe(samples, torch.from_numpy(scores[0][: len(samples), -1]).to(dtype))
-            learned.depth = runner.once(lambda: choose_depth(self.checked, depths, scores, self.tuning))
+            self._horizons = runner.once(lambda: choose_horizons(self.checked, horizons, scores, self.tuning))
+            learned.horizon = self._horizons.move
             learned.plain_paths = sum(group.leaves for group in groups)
             learned.nfe += sum(group.cost(self.checked.remaining) for group in groups)
-            learned.score_rows += visited * roots * int(tree.population(depths - 1).sum() + tree.leaves)
+            learned.score_rows += visited * roots * int(tree.population(horizons - 1).sum() + tree.leaves)
             if runner.num_processes > 1:
                 self._require_same_score(runner, learned.probe)
 
         return Round(plan, groups, simulate, lambda group: None, learn)
 
-    def _climbing_round(self, runner: Runner, learned: Learned, conditions: list[int], size: int) -> Round:
+    def _direction_round(
+        self, runner: Runner, learned: Learned, conditions: list[int], limit: float
+    ) -> Iterator[Round]:
+        """One round, or none if it costs nothing or more than the `limit`, or a condition's paths overfill a group."""
+        horizon = self._horizons.direction
+        each, more = self.tuning.direction_paths
+        paths = each * self.checked.dimension + more
+        cost = len(conditions) * paths * int(self.checked.costs[:horizon].sum())
+        if not 0 < cost <= limit or paths > self.grouping.group_size:
+            return
+        short = CheckedProcess(MovedStart(self.checked, horizon, moves=1, finishes=False))
+        plan = Plan((), Phase.PILOT, "independent", self.grouping)
+
+        def simulate(wave: list[Group]) -> list[Simulated]:
+            state = grow(short, plan, wave, runner.seed, runner.spend)
+            scores = np.concatenate(list(map(self._scorer().of_previews, short.previews(state, len(wave) * paths))))
+            if not state.draws:
+                return [Simulated(None) for _ in wave]
+            noise = state.draws[0].cpu().double().numpy().reshape(len(wave), paths, -1)
+            pairs = zip(noise, scores.reshape(len(wave), paths), strict=True)
+            return [Simulated(None, fit_direction(*pair, self.tuning)) for pair in pairs]
+
+        def learn(records: list[Record]) -> None:
+            learned.directions = {each.condition: each.content for each in records if each.content is not None}
+            learned.nfe += cost
+            learned.score_rows += len(conditions) * paths
+
+        yield Round(plan, [_roots(paths, condition) for condition in conditions], simulate, lambda group: None, learn)
+
+    def _pilot_round(self, runner: Runner, learned: Learned, conditions: list[int], size: int) -> Round:
         """A pilot ensemble for each of the `conditions`. Those that need another stay in that list."""
         stages = self._stages(learned)
         sizes = np.full(len(stages.costs), size)
@@ -265,25 +307,24 @@ class WeightedEnsemble:
 
         def simulate(wave: list[Group]) -> list[Simulated]:
             pilots = [
-                Ensemble(learned.guides.get(group.condition, Guide()), sizes, _resampling_stream(runner, plan, group))
+                Ensemble(learned.importance(group.condition), sizes, _resampling_stream(runner, plan, group))
                 for group in wave
             ]
-            samples, _ = self._grow(runner, plan, wave, stages, pilots)
+            samples, _ = self._grow(runner, plan, wave, learned, pilots)
             results = []
             for pilot in pilots:
                 scorer = self._scorer()
-                guide = fit_guide(pilot, scorer, samples, self.checked.preview_is_prediction, self.tuning)
-                rows = scorer.rows + self._rows(pilot.guide, sizes)
-                results.append(
-                    Simulated(None, _Climb(guide, rows, has_seen_the_way(pilot, guide, self.tail, self.tuning)))
-                )
+                importance = learn_importance(pilot, scorer, samples, stages, self.tuning)
+                rows = scorer.rows + self._rows(pilot.importance, sizes)
+                has_reached = has_reached_tail(pilot, importance, self.tail, self.tuning)
+                results.append(Simulated(None, _PilotFit(importance, rows, has_reached)))
             return results
 
         def learn(records: list[Record]) -> None:
-            learned.guides |= {record.condition: record.content.guide for record in records}
+            learned.importances |= {record.condition: record.content.importance for record in records}
             learned.score_rows += sum(record.content.score_rows for record in records)
             learned.nfe += len(conditions) * size * stages.checked.path_cost
-            conditions[:] = [record.condition for record in records if not record.content.has_seen_the_way]
+            conditions[:] = [record.condition for record in records if not record.content.has_reached_tail]
 
         return Round(plan, [_roots(size, condition) for condition in conditions], simulate, lambda group: None, learn)
 
@@ -293,17 +334,18 @@ class WeightedEnsemble:
         self, runner: Runner, learned: Learned, left: Mapping[int, int], charges: Mapping[int, int]
     ) -> Round:
         stages = self._stages(learned)
+        wanted = _choose_grouping(stages.checked, self.options, self.amount, self.tuning).num_groups
         planned = {}
         for condition, budget in left.items():
-            guide = learned.guides.get(condition, Guide())
+            importance = learned.importance(condition)
             own = budget - charges[condition]
-            count = min(self._count_groups(budget), own // stages.checked.path_cost)
+            count = min(self._count_groups(budget, wanted), own // stages.checked.path_cost)
             if count < 1:
                 continue
-            deviations = np.linalg.norm(guide.importance.demands, axis=1) if guide.importance else None
+            deviations = np.linalg.norm(importance.function.demands, axis=1) if importance.function else None
             sizes = stages.sizes(deviations, own // count, self.grouping.group_size, self.tuning)
-            planned[condition] = _Groups(count, budget, charges[condition], guide, sizes)
-            self._score_rows += count * self._rows(guide, sizes)
+            planned[condition] = _Groups(count, budget, charges[condition], importance, sizes)
+            self._score_rows += count * self._rows(importance, sizes)
             self._first = self._first or (stages, planned[condition])
         # Waves are sized by their roots, which may be fewer than the particles of a later stage.
         growth = max((each.sizes.max() / each.sizes[0] for each in planned.values()), default=1)
@@ -313,10 +355,10 @@ class WeightedEnsemble:
         def simulate(wave: list[Group]) -> list[Simulated]:
             owners = [planned[group.condition] for group in wave]
             ensembles = [
-                Ensemble(own.guide, own.sizes, _resampling_stream(runner, plan, group))
+                Ensemble(own.importance, own.sizes, _resampling_stream(runner, plan, group))
                 for own, group in zip(owners, wave, strict=True)
             ]
-            kept, scores = self._grow(runner, plan, wave, stages, ensembles)
+            kept, scores = self._grow(runner, plan, wave, learned, ensembles)
             values = kept.split([len(each) for each in scores])
             results = []
             for number, (own, ensemble) in enumerate(zip(owners, ensembles, strict=True)):
@@ -331,13 +373,14 @@ class WeightedEnsemble:
         groups = (
             _roots(int(own.sizes[0]), condition) for condition, own in planned.items() for _ in range(own.num_groups)
         )
-        return Round(plan, groups, simulate, lambda group: [learned.depth, planned[group.condition].sizes.tolist()])
+        return Round(plan, groups, simulate, lambda group: [learned.horizon, planned[group.condition].sizes.tolist()])
 
     def _grow(
-        self, runner: Runner, plan: Plan, wave: list[Group], stages: Stages, ensembles: list[Ensemble]
+        self, runner: Runner, plan: Plan, wave: list[Group], learned: Learned, ensembles: list[Ensemble]
     ) -> tuple[Tensor, list[np.ndarray]]:
         """What is kept of a wave's samples, and the final scores of each of its `ensembles`."""
         scorer = self._scorer()
+        stages = self._stages(learned, self._stratify(learned.directions, wave, ensembles))
         resampler = Resampler(scorer, stages, ensembles, self.tuning, is_pilot=plan.phase == Phase.PILOT)
         state = grow(stages.checked, plan, wave, runner.seed, runner.spend, branching=resampler)
         parts = stages.checked.samples(state, sum(len(each.weights) for each in ensembles))
@@ -352,6 +395,20 @@ class WeightedEnsemble:
 
         _, scores = resampler.read(parts, score_and_keep)
         return joined(kept), scores
+
+    def _stratify(
+        self, directions: Mapping[int, np.ndarray], wave: list[Group], ensembles: list[Ensemble]
+    ) -> Strata | None:
+        """Gives the roots of the `ensembles` their strata's weights, where their condition has a direction."""
+        if not directions:
+            return None
+        positions = [np.zeros(len(each.weights)) for each in ensembles]
+        for number, (group, ensemble) in enumerate(zip(wave, ensembles, strict=True)):
+            if group.condition in directions:
+                probability = least_probability(self.tail, ensemble.importance.function, self.tuning)
+                drawn = draw_strata(group.roots, probability, ensemble.stream, self.tuning)
+                positions[number], ensemble.weights = drawn
+        return Strata(directions, np.concatenate(positions), self.tuning.stratified_share)
 
 
 def choose_ensemble(
@@ -368,12 +425,17 @@ def choose_ensemble(
     if options.budget < (least := checked.setup_nfe + for_groups + (options.pilot_budget or least_pilot)):
         raise ValueError(f"The budget is too small for `focus`. The smallest that works is {least}.")
     amount = (options.budget - checked.setup_nfe) // checked.num_conditions
-    grouping = choose_grouping(checked, options, amount // cost, tuning.paths_per_group)
-    size = max(grouping.group_size, 2 * tuning.least_particles)
-    grouping = Grouping(max(grouping.num_groups, -(-(amount // cost) // size)), size)
+    grouping = _choose_grouping(checked, options, amount, tuning)
     # Balancing cancels what pairs of unequal weight leave over, so it helps in any dimension.
     coupling = choose_coupling(checked, options, "balanced")
     return WeightedEnsemble(checked, options, tail, amount, coupling, grouping, tuning)
+
+
+def _choose_grouping(checked: CheckedProcess, options: StrategyOptions, amount: int, tuning: Tuning) -> Grouping:
+    paths = amount // checked.path_cost
+    grouping = choose_grouping(checked, options, paths, tuning.paths_per_group)
+    size = max(grouping.group_size, 2 * tuning.least_particles)
+    return Grouping(max(grouping.num_groups, -(-paths // size)), size)
 
 
 def _roots(count: int, condition: int) -> Group:
@@ -391,9 +453,9 @@ def _shared(cost: int, budgets: Mapping[int, int]) -> dict[int, int]:
     return dict(zip(budgets, np.diff(ends, prepend=0).tolist(), strict=True))
 
 
-def _describe(guide: Guide) -> str:
-    if guide.importance is None:
+def _describe(importance: Importance) -> str:
+    if importance.function is None:
         return "They gave no importance function, so the particles are spread evenly by their previews' scores."
-    if guide.gauge is None:
+    if importance.gauge is None:
         return "The importance function reads the previews' scores."
     return "The importance function reads how far a preview must be stretched to reach the tail."

@@ -4,7 +4,7 @@ Let hₖ(y) be that chance for a particle whose *index*, such as its preview's s
 stage adds the variance w²·vₖ² / c for a particle of weight w with c children, where vₖ² = Var(hₖ₊₁ | y). So the best c
 is in proportion to w·vₖ (Aristoff and Zuckerman, 2020).
 
-Write h = Φ(q). The pilot's particles have climbed from the bulk to the level, so at every height they show how q
+Write h = Φ(q). The pilot's particles have climbed from the bulk to the level, so all the way up they show how q
 changes in one stage. A spline regression gives qₖ₊₁ | y ~ N(μ, σ²), where both depend on y. Then
 
     qₖ = μ / √(1 + σ²),    vₖ² = ∫ exp(−qₖ² / (1 + sin θ)) dθ / 2π  from 0 to arctan(σ² / √(1 + 2σ²)).
@@ -73,8 +73,13 @@ class ImportanceFunction:
         return shares / shares.sum()
 
 
-def fit_importance(populations: Sequence[Population], level: float, tuning: Tuning) -> ImportanceFunction | None:
-    """For the tail of the last population's index above `level`. None if that index is the same for all."""
+def fit_importance(
+    populations: Sequence[Population], level: float, may_split: np.ndarray, tuning: Tuning
+) -> ImportanceFunction | None:
+    """For the tail of the last population's index above `level`. None if that index is the same for all.
+
+    A particle's children must bear all the variance until they `may_split` again, so v reaches that far.
+    """
     last = populations[-1]
     if np.ptp(last.values) == 0:
         return None
@@ -85,15 +90,18 @@ def fit_importance(populations: Sequence[Population], level: float, tuning: Tuni
     # At the end h is a step, so q is the limit of ever steeper lines.
     q = _STEEP * (z[:, None] - aims)
     indices, log_deviations, demands = [], [], []
-    for population, children in zip(populations[-2::-1], populations[:0:-1], strict=True):
+    later, ancestors = q, last.parents
+    for time, population in reversed(list(enumerate(populations[:-1]))):
         index = _finite(population.values)
-        table, table_q, deviations = _regress(population._replace(values=index), children.parents, q, tuning)
+        table, table_q, deviations = _regress(population._replace(values=index), ancestors, later, tuning)
         q = _looked_up(index, table, table_q)
+        later, ancestors = (q, population.parents) if may_split[time] else (later, population.parents[ancestors])
         indices.append(table)
         log_deviations.append(np.log(deviations.T))
         demands.append(population.weights @ _looked_up(index, table, deviations) / (population.weights @ _chances(q)))
     probabilities = populations[0].weights @ _chances(q)
-    demands.append(np.sqrt(populations[0].weights @ (_chances(q) / probabilities - 1) ** 2))
+    weights = populations[0].weights
+    demands.append(np.sqrt(len(weights) * weights**2 @ (_chances(q) / probabilities - 1) ** 2))
     priorities = np.append(1.0, np.full(len(aims) - 1, tuning.curve_priority))
     return ImportanceFunction(
         np.array(indices[::-1]),
@@ -124,15 +132,15 @@ def _regress(
     z = normal_scores(index, population.weights)
     # The rows of the children come first, and then those of the table.
     z = np.append(z[parents], _extended(table, index, z))
-    heights = _scaled(np.append(index[parents], table), len(parents)) + _scaled(z, len(parents))
-    x = np.sort(heights[: len(parents)])
+    regressor = _scaled(np.append(index[parents], table), len(parents)) + _scaled(z, len(parents))
+    x = np.sort(regressor[: len(parents)])
     count = np.clip(len(x) // tuning.particles_per_knot, 1, tuning.most_knots)
     knots = x[len(x) * np.arange(count) // count]
-    design, table_design = np.split(np.column_stack([_hinges(heights, knots), z]), [len(x)])
+    design, table_design = np.split(np.column_stack([_hinges(regressor, knots), z]), [len(x)])
     coefficients = np.linalg.lstsq(design, later, rcond=1e-3)[0]
     # Neighbours have opposite noise, so the fit takes up next to none of it, and loses no degrees of freedom.
     squares = (later - design @ coefficients) ** 2
-    places = np.searchsorted(x, heights) / len(x)
+    places = np.searchsorted(x, regressor) / len(x)
     bandwidth = max(tuning.bandwidth, tuning.least_neighbours / len(x))
     kernel = (1 - ((places[len(x) :, None] - places[: len(x)]) / bandwidth) ** 2).clip(min=1e-6)
     variances = kernel @ squares / kernel.sum(1, keepdims=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..process.checked import CheckedProcess
 from .starts import MovedStart
+from .strata import Strata
 from .tuning import Tuning
 
 # A stage has at most this many times the particles that equal stages would have.
@@ -20,12 +21,14 @@ class Stages:
         times: The steps before which they are resampled. The first stage comes before those.
         costs: (times + 1,): of each stage for one particle.
         may_split: (times,): whether clones would part. Otherwise particles only merge.
+        is_prediction: Whether a preview already predicts the end.
     """
 
     checked: CheckedProcess
     times: np.ndarray
     costs: np.ndarray
     may_split: np.ndarray
+    is_prediction: bool
 
     def sizes(self, demands: np.ndarray | None, budget: int, most: int, tuning: Tuning) -> np.ndarray:
         """The particles of each stage, for at most `budget`.
@@ -60,13 +63,18 @@ class Stages:
         return sizes
 
 
-def plan_stages(sampler: CheckedProcess, depth: int, moves: int, checks: int) -> Stages:
-    """At most `checks` times: after each of the `moves` of the start, and then among the sampler's random steps."""
-    checked = CheckedProcess(MovedStart(sampler, depth, moves)) if moves else sampler
+def plan_stages(
+    sampler: CheckedProcess, horizon: int, moves: int, most_times: int, strata: Strata | None = None
+) -> Stages:
+    """Resampling comes after each of the `moves` of the start, and then among the sampler's random steps."""
+    checked = CheckedProcess(MovedStart(sampler, horizon, moves, strata)) if moves else sampler
     after_moves = np.arange(1, moves + 1)
     after_moves = after_moves[checked.remaining[after_moves] > 0]
-    times = np.append(after_moves, _spread(checked.splittable[checked.splittable > moves], checks - len(after_moves)))
-    return Stages(checked, times, checked.segment_costs(times), np.isin(times, checked.splittable))
+    times = np.append(
+        after_moves, _spread(checked.splittable[checked.splittable > moves], most_times - len(after_moves))
+    )
+    may_split = np.isin(times, checked.splittable)
+    return Stages(checked, times, checked.segment_costs(times), may_split, sampler.preview_is_prediction)
 
 
 def _spread(steps: np.ndarray, count: int) -> np.ndarray:

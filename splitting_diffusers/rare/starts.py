@@ -7,11 +7,13 @@ Crank-Nicolson moves of subset simulation (Au and Beck, 2001; Cotter et al., 201
 
 Every zₘ is standard normal, and each move decides an equal share of the last. No move is refused, so the chain is a
 process like any other, and a weighted ensemble on it is unbiased for the sampler's own law. A move runs the sampler
-only to the *depth* at which its preview tells enough. After the last move, the particles go on from there.
+only to the *horizon* at which its preview tells enough. After the last move, the particles go on from there.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,29 +24,45 @@ from torch import Tensor
 from ..basics.devices import to_device
 from ..process.checked import CheckedProcess
 from ..process.protocol import Noise
+from .strata import Strata
 from .tuning import Tuning
 
 # The standard errors by which a correlation is lowered before it counts.
 _MARGIN = 2.0
 
 
+class Horizons(NamedTuple):
+    """How many of the sampler's steps a `move` runs, and a start that serves to find the `direction` of the strata."""
+
+    move: int = 0
+    direction: int = 0
+
+
 class _State(NamedTuple):
-    """After `steps` steps: the noise z of each draw before the depth, and the sampler's own state."""
+    """After `steps` steps: the noise z of each draw before the horizon, and the sampler's own state."""
 
     conditions: np.ndarray
+    roots: np.ndarray
     draws: list[Tensor]
     inner: Any
     steps: int
 
 
 class MovedStart:
-    """A `Process` with the law of `checked`. Its steps are the `moves`, and then the sampler's own from `depth` on."""
+    """A `Process` with the law of `checked`. Its steps are the `moves`, and then the sampler's own from `horizon` on.
+
+    With `strata`, that holds for weighted roots. Unless it `finishes`, it has no steps after the moves.
+    """
 
     declared_members = ("num_conditions", "start_under", "decode_size")
 
-    def __init__(self, checked: CheckedProcess, depth: int, moves: int) -> None:
+    def __init__(
+        self, checked: CheckedProcess, horizon: int, moves: int, strata: Strata | None = None, finishes: bool = True
+    ) -> None:
+        rest = np.arange(horizon, checked.num_steps if finishes else horizon)
+        self._strata = strata
         self._checked = checked
-        self._depth = depth
+        self._horizon = horizon
         self._moves = moves
         self.num_conditions = checked.num_conditions
         self.shape = checked.shape
@@ -52,37 +70,38 @@ class MovedStart:
         self.device = checked.device
         self.batch_size = checked.batch_size
         self.decode_size = checked.decode_size
-        self.costs = [int(checked.costs[:depth].sum())] * moves + checked.costs[depth:].tolist()
-        self.random_steps = [True] * moves + np.isin(range(depth, checked.num_steps), checked.splittable).tolist()
+        self.costs = [int(checked.costs[:horizon].sum())] * moves + checked.costs[rest].tolist()
+        self.random_steps = [True] * moves + np.isin(rest, checked.splittable).tolist()
 
     def start(self, count: int, noise: Noise) -> _State:
-        return _State(np.zeros(count, np.int64), [], None, 0)
+        return _State(np.zeros(count, np.int64), np.arange(count), [], None, 0)
 
     def start_under(self, conditions: Tensor, noise: Noise) -> _State:
-        return _State(conditions.numpy(), [], None, 0)
+        return _State(conditions.numpy(), np.arange(len(conditions)), [], None, 0)
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
         process = self._checked.process
         if step >= self._moves:
-            inner = process.advance(state.inner, step - self._moves + self._depth, noise)
-            return _State(state.conditions, [], inner, step + 1)
-        moved = _MovedNoise(state.draws, 1 / (step + 1), noise)
+            inner = process.advance(state.inner, step - self._moves + self._horizon, noise)
+            return state._replace(draws=[], inner=inner, steps=step + 1)
+        stratify = self._strata and partial(self._strata.apply, conditions=state.conditions, roots=state.roots)
+        moved = _MovedNoise(state.draws, 1 / (step + 1), noise, stratify)
         inner = self._checked.start(state.conditions, moved)
-        for early in range(self._depth):
+        for early in range(self._horizon):
             inner = process.advance(inner, early, moved)
-        return _State(state.conditions, moved.draws, inner, step + 1)
+        return state._replace(draws=moved.draws, inner=inner, steps=step + 1)
 
     def fork(self, state: _State, index: Tensor) -> _State:
-        conditions = state.conditions[index.numpy()]
+        state = state._replace(conditions=state.conditions[index.numpy()], roots=state.roots[index.numpy()])
         if state.steps >= self._moves:
-            return _State(conditions, [], self._checked.process.fork(state.inner, index), state.steps)
+            return state._replace(draws=[], inner=self._checked.process.fork(state.inner, index))
         # The next move starts anew, so only a part that is about to be decoded needs the sampler's state.
         is_needed = self.decode_size is not None and state.inner is not None
         inner = self._checked.process.fork(state.inner, index) if is_needed else None
-        return _State(conditions, [each[to_device(index, each.device)] for each in state.draws], inner, state.steps)
+        return state._replace(draws=[each[to_device(index, each.device)] for each in state.draws], inner=inner)
 
     def preview(self, state: _State) -> Tensor:
-        if self._depth == self._checked.num_steps:
+        if self._horizon == self._checked.num_steps:
             return self.finish(state)
         return self._checked.preview(state.inner, len(state.conditions))
 
@@ -91,11 +110,17 @@ class MovedStart:
 
 
 class _MovedNoise:
-    """The `Noise` of one move. Each draw is its like of the move before, with the `share` of its variance renewed."""
+    """The `Noise` of one move. Each draw is its like of the move before, with the `share` of its variance renewed.
+
+    The sampler gets the first draw through `stratify`.
+    """
 
     ranked = False
 
-    def __init__(self, before: list[Tensor], share: float, noise: Noise) -> None:
+    def __init__(
+        self, before: list[Tensor], share: float, noise: Noise, stratify: Callable[[Tensor], Tensor] | None
+    ) -> None:
+        self._stratify = stratify
         self._before = iter(before)
         self._share = share
         self._noise = noise
@@ -109,6 +134,8 @@ class _MovedNoise:
         else:
             draw = math.sqrt(1 - self._share) * before + math.sqrt(self._share) * self._noise(before)
         self.draws.append(draw)
+        if self._stratify and len(self.draws) == 1:
+            draw = self._stratify(draw)
         return draw.to(like.dtype, copy=True)
 
 
@@ -117,47 +144,60 @@ def first_split(checked: CheckedProcess) -> int | None:
     return int(checked.splittable[checked.splittable > 0][0]) if checked.can_split else None
 
 
-def trial_depths(checked: CheckedProcess, checks: int) -> np.ndarray:
-    """The steps before which the first pilot scores its previews: the depths to choose from."""
-    depths = np.unique(np.geomspace(1, checked.num_steps, min(checks, 12), endpoint=False).round().astype(int))
-    return depths[checked.remaining[depths] > 0]
+def trial_horizons(checked: CheckedProcess, most_times: int) -> np.ndarray:
+    """The steps before which the first pilot scores its previews: the horizons to choose from."""
+    horizons = np.unique(np.geomspace(1, checked.num_steps, min(most_times, 12), endpoint=False).round().astype(int))
+    return horizons[checked.remaining[horizons] > 0]
 
 
-def choose_depth(checked: CheckedProcess, depths: np.ndarray, scores: Sequence[np.ndarray], tuning: Tuning) -> int:
-    """How many of the sampler's steps a move runs, or 0 if the start need not move.
+def choose_horizons(
+    checked: CheckedProcess, horizons: np.ndarray, scores: Sequence[np.ndarray], tuning: Tuning
+) -> Horizons:
+    """Both are 0 if the start need not move. The direction is that of the first preview that explains enough.
 
-    `scores` has an array (paths, depths + 1) for each condition: the previews' scores, and the final one. If the
-    sampler is random, paths 2i and 2i + 1 are twins that part at the first split. Their correlation is the share of the
-    variance that the start decides. The squared correlation of a preview up to there is a lower bound for it.
+    `scores` has an array (paths, horizons + 1) for each condition: the previews' scores, and the final one.
 
     At the best sizes, the relative error of a run is in proportion to Σ S·√c, over its stages' demands S and costs c.
-    The moves' cost grows with the depth. If the preview there leaves the share e of a normal score unseen, the rest of
-    the path has a demand in proportion to exp(z²·e / 2(1 + e)), for a tail at z. The depth minimises the sum.
+    The moves' cost grows with the horizon. If the preview there leaves the share e of a normal score unseen, the rest
+    of the path has a demand in proportion to exp(z²·e / 2(1 + e)), for a tail at z. Its factor allows for relatives,
+    which share most of the unseen noise and so reach the tail together. The horizon minimises the sum.
     """
     z = np.concatenate([special.ndtri((stats.rankdata(each, axis=0) - 0.5) / len(each)) for each in scores])
-    finals = z[:, -1]
-    correlations = np.array([_correlation(column, finals) for column in z.T[:-1]])
+    correlations = np.array([_correlation(column, z[:, -1]) for column in z.T[:-1]])
     share = 1.0
     if (split := first_split(checked)) is not None:
         # Tied scores tell little, so they count once.
         twins = sum(len(np.unique(each[:, -1])) // 2 - 1 for each in scores)
-        shown = _lowered(correlations[depths <= split].max(initial=0), twins) ** 2
-        share = max(shown, _lowered(_correlation(finals[::2], finals[1::2]), twins))
+        share = _share_of_start(z[:, max((horizons <= split).sum() - 1, 0) :], twins)
         if share < tuning.start_share:
-            return 0
-    depths = np.append(depths, checked.num_steps)
+            return Horizons()
+    horizons = np.append(horizons, checked.num_steps)
     unseen = np.append(share - correlations.clip(min=0) ** 2, 0).clip(min=0)
-    moving = tuning.move_demand * np.sqrt(1 - checked.remaining[depths] / checked.path_cost)
+    moving = tuning.move_demand * np.sqrt(1 - checked.remaining[horizons] / checked.path_cost)
     finishing = tuning.finish_demand * np.exp(tuning.usual_normal_score**2 * unseen / (1 + unseen) / 2)
-    return int(depths[np.argmin(moving + finishing)])
+    move = int(horizons[np.argmin(moving + finishing)])
+    return Horizons(move, min(move, int(horizons[unseen <= (1 - tuning.least_explained) * share][0])))
 
 
-def count_moves(checked: CheckedProcess, depth: int, budget: int, checks: int, tuning: Tuning) -> int:
-    """For a group's `budget`: Random steps after them keep half the checks."""
-    cost = max(int(checked.costs[:depth].sum()), 1)
+def count_moves(checked: CheckedProcess, horizon: int, budget: int, most_times: int, tuning: Tuning) -> int:
+    """For a group's `budget`. Random steps after them keep half the resampling times."""
+    cost = max(int(checked.costs[:horizon].sum()), 1)
     affordable = 1 + (budget // tuning.least_particles - checked.path_cost) // cost
-    allowed = (checks + 1) // 2 if (checked.splittable >= depth).any() else checks
-    return max(1, min(round(tuning.moves_per_root * math.sqrt(budget / cost)), affordable, allowed, tuning.most_moves))
+    allowed = (most_times + 1) // 2 if (checked.splittable >= horizon).any() else most_times
+    return max(1, min(round(tuning.moves_per_root * math.sqrt(budget / cost)), affordable, allowed))
+
+
+def _share_of_start(z: np.ndarray, twins: int) -> float:
+    """The share of the last column's variance that is decided before the first split, where the columns of `z` begin.
+
+    Paths 2i and 2i + 1 part there, so their correlation at the end is that share. But a few `twins` measure it to about
+    ±0.25, and a share that they cannot prove may still be large. If the score is a Markov chain, the share is also the
+    product of the squared correlations of successive columns, which the same paths measure far more closely. That
+    product counts as far as it lies between the twins' correlation and its lower confidence limit.
+    """
+    measured = _correlation(z[::2, -1], z[1::2, -1])
+    chained = math.prod(_correlation(*pair) ** 2 for pair in pairwise(z.T))
+    return max(min(chained, measured), _lowered(measured, twins))
 
 
 def _correlation(x: np.ndarray, y: np.ndarray) -> float:

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 class Tuning:
     """
     Attributes:
-        checks: The usual number of resampling times, and that for previews that are predictions, which need decoding.
-        paths_per_group: Small groups steer badly, so there are more than the fewest only when each gets this many.
+        resampling_times: The usual number, and that for previews that are predictions, which need decoding.
+        paths_per_group: More groups narrow an interval, but small ones steer badly. So there are more than the fewest
+            only when each gets this many paths, with their moves.
         least_particles: The fewest whole paths that a group's budget must buy.
         plain_paths: The fewest and the most paths of the first pilot. It has about the root of the budget in paths.
         paths_per_condition: The fewest of those for each condition that it visits.
         pilot_share: The usual share of a condition's budget for a pilot ensemble, and the most.
         pilot_particles: The fewest that make it worth running, the number that is worth the larger share, and the most.
-        reached: A pilot ensemble with fewer samples in the tail runs again, under the guide that it has given.
+        reached: A pilot ensemble with fewer samples in the tail runs again, under the function that it has given.
         curve_priority: What the relative variance at each decade of the exceedance curve counts beside the level's.
         even_share: The share of the particles that are spread evenly from the bulk to the level, whatever was learned.
         even_sizes: The share of the budget that gives every stage the same number of particles.
@@ -26,8 +27,15 @@ class Tuning:
         start_share: Starts are moved if they decide more than this share of the score's variance.
         move_demand, finish_demand, usual_normal_score: For choosing how far a move runs: the demands of all the moves,
             and of the rest of a path after a perfect preview, for a tail at that normal score.
-        moves_per_root, most_moves: The moves grow with the root of the number that a group can afford in all.
-        checks_after_moves: The most resampling times among the random steps that follow.
+        moves_per_root: The moves grow with the root of the number that a group can afford in all.
+        most_moves: Their limit, and that for a stratified start, which leaves them little to find.
+        times_after_moves: The most resampling times among the random steps that follow.
+        direction_paths: The starts that find the direction to stratify: so many for each coordinate, and so many more.
+        direction_share: The most of a condition's budget that they may take.
+        least_explained: The share of the variance that their preview must explain of the score, and the direction of
+            that preview.
+        stratified_share: The share of the variance along the direction that the strata decide. The rest parts clones.
+        rising_share: The share of the strata on the side on which the score rises.
         gauge_dimension: The most coordinates for which the gauge is tried, and the most if the score has ties.
         forecast_dimension: The most coordinates for which a linear forecast of the end is fitted.
         forecast_evidence: How many times what chance would explain that forecast must.
@@ -37,8 +45,8 @@ class Tuning:
         not_rare: It also warns if that probability is above this.
     """
 
-    checks: tuple[int, int] = (48, 32)
-    paths_per_group: int = 500
+    resampling_times: tuple[int, int] = (48, 32)
+    paths_per_group: int = 100
     least_particles: int = 4
     plain_paths: tuple[int, int] = (16, 256)
     paths_per_condition: int = 8
@@ -56,12 +64,17 @@ class Tuning:
     particles_per_knot: int = 15
     most_knots: int = 8
     start_share: float = 0.2
-    move_demand: float = 32.0
-    finish_demand: float = 2.0
+    move_demand: float = 16.0
+    finish_demand: float = 4.0
     usual_normal_score: float = 4.0
     moves_per_root: float = 0.45
-    most_moves: int = 20
-    checks_after_moves: int = 12
+    most_moves: tuple[int, int] = (20, 8)
+    times_after_moves: int = 12
+    direction_paths: tuple[int, int] = (2, 32)
+    direction_share: float = 0.1
+    least_explained: float = 0.5
+    stratified_share: float = 0.99
+    rising_share: float = 0.8
     gauge_dimension: tuple[int, int] = (64, 512)
     forecast_dimension: int = 16
     forecast_evidence: float = 1.3

@@ -62,6 +62,18 @@ class Decided(Repeated):
         return state[0], step + 1
 
 
+class HalfSeen(Decided):
+    """Like the digits under DDIM: until the step `clear_from`, a preview shows only 70% of the first coordinate."""
+
+    def __init__(self, runs, clear_from=8):
+        super().__init__(runs, (12,), steps=16)
+        self._clear_from = clear_from
+
+    def preview(self, state):
+        x, taken = state
+        return x if taken >= self._clear_from else math.sqrt(0.7) * x + math.sqrt(0.3) * x.roll(1, 1)
+
+
 class Chain(Repeated):
     """Euler's steps of dX = drift(X) dt + noise dW, from N(start, spread²)."""
 
@@ -83,7 +95,7 @@ class Chain(Repeated):
 def runs_of(process, score, level, paths):
     """One estimate for each of the process's conditions, which are independent runs but for their first pilot."""
     budget = process.num_conditions * paths * sum(process.costs)
-    runs = sample(process, budget, focus=Tail(score, above=level), generator=seed(0))
+    runs = sample(process, budget, focus=Tail(score, above=level), num_groups=4, generator=seed(0))
     return runs.probability(lambda x: score(x) > level)
 
 

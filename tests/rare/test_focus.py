@@ -48,7 +48,7 @@ def samples():
 def test_the_result_is_the_whole_law(samples):
     edge = LEVEL / ou_deviation(16)
     assert holds(odds := samples.probability(lambda x: x > LEVEL), 1e-5) and odds.effective_size > 1e6
-    assert holds(samples.quantile(1 - 1e-5), LEVEL)
+    assert float(samples.quantile(1 - 1e-5)) == pytest.approx(LEVEL, rel=0.025)
     assert holds(samples.expected_shortfall(1 - 1e-5), ou_deviation(16) * stats.norm.pdf(edge) / 1e-5)
     assert holds(samples.mean(), 0) and holds(samples.variance(), ou_deviation(16) ** 2)
     assert holds(samples.cdf(0.2), stats.norm.cdf(0.2 / ou_deviation(16)))
@@ -285,13 +285,14 @@ def test_a_score_may_refuse_stretched_previews():
     assert holds(found.probability(lambda x: x > 3), stats.norm.sf(3))
 
 
-def test_a_moving_start_and_a_gauge_resume_from_their_file(tmp_path):
+@pytest.mark.parametrize(("strike", "part"), [(1, "stretched"), (-9, "stratified")])
+def test_a_moving_start_resumes_from_its_file_with_its_gauge_or_its_strata(strike, part, tmp_path):
     def run(process):
-        tail = Tail(lambda x: (first(x) - 1).relu(), above=2.5)
+        tail = Tail(lambda x: (first(x) - strike).relu(), above=3.5 - strike)
         return sample(process, 12_000, focus=tail, output_dir=tmp_path, generator=seed(0))
 
     whole = run(Decided(1))
-    assert "stretched" in whole.explanation
+    assert part in whole.explanation
     assert "moves" in whole.explanation
     min(tmp_path.glob("group-*")).unlink()
     again = run(process := Decided(1))

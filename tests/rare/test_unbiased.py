@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from splitting_diffusers import Tail, sample
-from splitting_diffusers.rare import guide
+from splitting_diffusers.rare import branching
 from splitting_diffusers.rare.resampling import Ranking, resample
 
 from ..chains import seed
@@ -58,7 +58,7 @@ def test_survivors_that_keep_their_own_weight_fail_the_same_check(monkeypatch):
         shared = weights[chosen] / np.bincount(chosen)[chosen]
         return chosen, shared / shared.sum()
 
-    monkeypatch.setattr(guide, "resample", wrong)
+    monkeypatch.setattr(branching, "resample", wrong)
     ratios = runs_of(Repeated(24, sizes=(1,) * 20), first, level_for(1e-4), 1000).value.numpy() / 1e-4
     assert abs(ratios.mean() - 1) > 3.3 * stats.sem(ratios)
 

@@ -1,8 +1,8 @@
-"""Steering an ensemble: the guide that a condition's pilot gives, and the resampling that follows it.
+"""The branching of a weighted ensemble: what a condition's pilot learns, and the resampling that follows it.
 
 Most children go where the importance function wants them. Its index is the preview's score or, where that hides
 something, the gauge. The others are spread evenly from the bulk to the level. They keep the whole exceedance curve
-usable, and some always follow the score itself, so that a wrong guide costs a bounded factor.
+usable, and some always follow the score itself, so that a wrong function costs a bounded factor.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,10 +23,10 @@ from .tail import Scorer, Tail, level_to_pass, share_of_tail
 from .tuning import Tuning
 
 
-class Guide(NamedTuple):
-    """What a condition's pilot has learned. Without an `importance` function, all children are spread evenly."""
+class Importance(NamedTuple):
+    """An importance `function` of the `gauge`, or else of the score. Without one, all children are spread evenly."""
 
-    importance: ImportanceFunction | None = None
+    function: ImportanceFunction | None = None
     gauge: Gauge | None = None
 
 
@@ -41,7 +41,7 @@ class Ensemble:
         populations, previews: What a pilot has seen at the end of each stage.
     """
 
-    guide: Guide
+    importance: Importance
     sizes: np.ndarray
     stream: np.random.Generator
 
@@ -110,7 +110,7 @@ class Resampler:
         return parts
 
     def _gauges(self, time: int, previews: Sequence[Tensor]) -> dict[int, np.ndarray]:
-        gauges = {number: gauge for number, each in enumerate(self._ensembles) if (gauge := each.guide.gauge)}
+        gauges = {number: gauge for number, each in enumerate(self._ensembles) if (gauge := each.importance.gauge)}
         if not gauges:
             return {}
         deviations = [gauge.deviations(time, _points(previews[number])) for number, gauge in gauges.items()]
@@ -119,29 +119,34 @@ class Resampler:
 
     def _rankings(self, time: int, ensemble: Ensemble, scores: np.ndarray, gauges: np.ndarray | None) -> list[Ranking]:
         weights = ensemble.weights
-        importance = ensemble.guide.importance
+        function = ensemble.importance.function
         probability = share_of_tail(self._scorer.tail)
         if probability is None:
             probability = weights[scores > level_to_pass(self._scorer.tail)].sum()
-            # Until a particle passes the level, the pilot tells how far to look. It may be far too hopeful.
-            probability = max(probability, importance.probability / 100 if importance else 0)
+            probability = max(probability, least_probability(self._scorer.tail, function, self._tuning))
         # A little beyond the level, so that particles lie on both sides of it.
         probability = max(probability / 2, self._tuning.rarest)
         by_score = even_shares(scores, weights, probability)
-        if importance is None:
+        if function is None:
             return [Ranking(scores, by_score)]
         even = self._tuning.even_share
         if gauges is None:
-            return [Ranking(scores, (1 - even) * importance.shares(time, scores, weights) + even * by_score)]
-        by_gauge = (1 - even) * importance.shares(time, gauges, weights)
+            return [Ranking(scores, (1 - even) * function.shares(time, scores, weights) + even * by_score)]
+        by_gauge = (1 - even) * function.shares(time, gauges, weights)
         by_gauge += even / 2 * even_shares(gauges, weights, probability)
         return [Ranking(gauges, by_gauge), Ranking(scores, even / 2 * by_score)]
 
 
-def has_seen_the_way(pilot: Ensemble, guide: Guide, tail: Tail, tuning: Tuning) -> bool:
-    """Whether a pilot has reached the tail, and by the index of the `guide` that it gave."""
+def least_probability(tail: Tail, function: ImportanceFunction | None, tuning: Tuning) -> float:
+    """How far to look until a particle passes the level. A pilot's `function` may be far too hopeful."""
+    guess = share_of_tail(tail) or (float(function.probability) if function else 0.0)
+    return max(guess / 100, tuning.rarest)
+
+
+def has_reached_tail(pilot: Ensemble, importance: Importance, tail: Tail, tuning: Tuning) -> bool:
+    """Whether a pilot has reached the tail, and by the index of the `importance` that it gave."""
     last = pilot.populations[-1]
-    if guide.gauge is not None and pilot.guide.gauge is None:
+    if importance.gauge is not None and pilot.importance.gauge is None:
         return False
     return bool((last.values > _level(last, tail, tuning)).sum() >= tuning.reached)
 
@@ -151,19 +156,21 @@ def _level(last: Population, tail: Tail, tuning: Tuning) -> float:
     return weighted_quantile(last, max(share_of_tail(tail) or 0, tuning.rarest)) if level is None else level
 
 
-def fit_guide(pilot: Ensemble, scorer: Scorer, like: Tensor, is_prediction: bool, tuning: Tuning) -> Guide:
+def learn_importance(pilot: Ensemble, scorer: Scorer, like: Tensor, stages: Stages, tuning: Tuning) -> Importance:
     """From a `pilot` that has observed its samples, which are `like` these."""
     populations = pilot.populations
     level = _level(populations[-1], scorer.tail, tuning)
     score = scorer.of_points(like)
-    gauge = fit_gauge(populations, pilot.previews, level, score, is_prediction, tuning) if pilot.previews else None
-    if gauge and (pilot.guide.gauge or adds_to_score(gauge, populations, pilot.previews, score, tuning)):
+    gauge = None
+    if pilot.previews:
+        gauge = fit_gauge(populations, pilot.previews, level, score, stages.is_prediction, tuning)
+    if gauge and (pilot.importance.gauge or adds_to_score(gauge, populations, pilot.previews, score, tuning)):
         deviations = [gauge.deviations(time, each) for time, each in enumerate(pilot.previews)]
         indices = measure([gauge] * len(deviations), deviations, score, tuning)
         gauged = [each._replace(values=index) for each, index in zip(populations, indices, strict=True)]
-        if importance := fit_importance(gauged, 1.0, tuning):
-            return Guide(importance, gauge)
-    return Guide(fit_importance(populations, level, tuning))
+        if function := fit_importance(gauged, 1.0, stages.may_split, tuning):
+            return Importance(function, gauge)
+    return Importance(fit_importance(populations, level, stages.may_split, tuning))
 
 
 def _points(previews: Tensor) -> np.ndarray:
