@@ -31,12 +31,14 @@ def test_a_score_module_on_either_device_gives_the_cpus_answer(where, mps, tmp_p
 
 
 @pytest.mark.filterwarnings("ignore:.*tail")
-def test_a_start_moves_and_previews_are_stretched_on_the_device():
+@pytest.mark.parametrize(("strike", "part"), [(3, "stretched"), (-20, "stratified")])
+def test_a_start_moves_with_a_gauge_or_with_strata_on_the_device(strike, part):
     process = SDE(0.0, 0.1, lambda z: z, (2,), 1.0, 12, device=GPU)
     score = total().to(GPU)
-    found = sample(process, 12_000, focus=Tail(lambda x: (score(x.to(GPU)) - 3).relu(), above=2.0), generator=seed(0))
+    tail = Tail(lambda x: (score(x.to(GPU)) - strike).relu(), above=5 - strike)
+    found = sample(process, 12_000, focus=tail, generator=seed(0))
     low, high = found.probability(lambda x: x.sum(1) > 5).interval(0.99)
-    assert "moves" in found.explanation and "stretched" in found.explanation
+    assert "moves" in found.explanation and part in found.explanation
     assert low < 2.17e-4 < high
 
 
