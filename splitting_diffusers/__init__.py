@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .bundled import demo_digit_classifier, demo_model_path
     from .diffusion.denoising import Denoising
+    from .loops.interface import Loop
     from .multilevel.answer import Answer
     from .multilevel.api import estimate
     from .pipeline import SplittingPipeline, SplittingPipelineOutput
@@ -30,6 +31,7 @@ __all__ = [
     "Denoising",
     "Ensembles",
     "Estimate",
+    "Loop",
     "Noise",
     "Process",
     "SplittingPipeline",
@@ -51,6 +53,7 @@ _HOMES = {
     "splitting.allocation": ("Allocation",),
     "bundled": ("demo_digit_classifier", "demo_model_path"),
     "diffusion.denoising": ("Denoising",),
+    "loops.interface": ("Loop",),
     "pipeline": ("SplittingPipeline", "SplittingPipelineOutput"),
     "process.protocol": ("Noise", "Process"),
     "process.sde": ("SDE",),

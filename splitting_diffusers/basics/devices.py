@@ -34,7 +34,7 @@ def plain_cpu() -> Iterator[None]:
         yield
 
 
-def random_state(device: torch.device, *generators: torch.Generator) -> object:
+def random_state(device: torch.device, *generators: torch.Generator) -> tuple[object, ...]:
     """Changes when anything draws from `generators`, or from the global state of torch, NumPy or Python."""
     states = [torch.get_rng_state(), *(generator.get_state() for generator in generators)]
     if device.type in ("cuda", "mps", "xpu"):

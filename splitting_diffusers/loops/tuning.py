@@ -1,0 +1,47 @@
+"""The constants that steer a `Loop`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """
+    Attributes:
+        log_bytes: The memory for the logs of the particles that advance together.
+        fewest_logged: Groups are too small to gain by splits if the logs of fewer particles fit.
+        most_calls: The calls that may wait at once. Each is a thread.
+        most_steps: A dry run that uses the network more often than this is taken never to end.
+        watched_steps: The networks are searched for changes at this many first steps, and then at every such step.
+        rounding, accelerator_rounding: The relative difference that another batch size may make to a loop's arithmetic.
+        rounding_units: And at least this many units in the last place of the narrowest dtype.
+        coarse_rounding: The same for a whole network, and for a replay.
+        least_noise: A draw that changes the network's input by a smaller share of it counts as multiplied by zero.
+        noise_ratio: Noise has died down, or begun anew, when its size has changed by this factor.
+        pilot_share: A pilot that only ranks the particles may take this share of the budget.
+        assumed_paths: The budget, in paths, of a call that gives none.
+        pilot_values: The fewest numbers of a state, over all its paths, that make a pilot worth running, and enough.
+        preview_paths: The fewest and the most paths of a pilot for previews.
+        fitted_values: The most coordinates of a state that a regression reads.
+        most_blocks: An input or output that holds more states than this is not regressed on.
+    """
+
+    log_bytes: int = 2**31
+    fewest_logged: int = 16
+    most_calls: int = 128
+    most_steps: int = 100_000
+    watched_steps: int = 16
+    rounding: float = 1e-4
+    accelerator_rounding: float = 2e-3
+    rounding_units: int = 8
+    coarse_rounding: float = 6e-2
+    least_noise: float = 1e-5
+    noise_ratio: float = 3.0
+    pilot_share: float = 1 / 15
+    assumed_paths: int = 64
+    pilot_values: tuple[int, int] = (12, 192)
+    preview_paths: tuple[int, int] = (4, 16)
+    fitted_values: int = 4096
+    most_blocks: int = 4
+
+
+TUNING = Tuning()
