@@ -3,12 +3,13 @@
 A *step* is one use of a network with the draws before it. The last step has no network: it ends with the samples.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,19 +99,19 @@ class Trace:
     draw_layout: Layout = field(default_factory=Layout)
     network_layout: Layout = field(default_factory=Layout)
 
-    @property
+    @cached_property
     def uses(self) -> list[Use]:
         return [step.use for step in self.steps if step.use is not None]
 
-    @property
+    @cached_property
     def device(self) -> torch.device:
         """Where the network's results lie."""
         return self.uses[0].outputs[0].device
 
-    @property
+    @cached_property
     def state_shape(self) -> tuple[int, ...]:
         """That of the largest draw, which is the sampler's state."""
-        return max((shape for step in self.steps for shape in step.draws), key=np.prod, default=(1,))
+        return max((shape for step in self.steps for shape in step.draws), key=math.prod, default=(1,))
 
 
 class Call(ABC):
@@ -274,7 +275,7 @@ class TracedCall(Call):
         if use is None or (use.network, len(use.inputs)) != (number, len(inputs)):
             raise Strayed("uses its network more often, or in another way")
         if rows_in(arguments) != self.paths * use.rows:
-            raise Strayed(f"gives its network {rows_in(arguments)} rows for {self.paths}, and {use.rows} for one")
+            raise Strayed(f"gives its network {rows_in(arguments)} rows where {self.paths * use.rows} were due")
         if not self.trace.differentiates and any(map(wants_gradient, inputs)):
             raise Strayed("takes a gradient through its network")
         return self.answer(use, self.by_path(inputs, use.inputs), function, arguments)
@@ -283,7 +284,7 @@ class TracedCall(Call):
         if self._end_step() is not None:
             raise Strayed("uses its network less often")
         if samples.shape != (self.paths, *self.trace.samples.shape[1:]):
-            raise Strayed(f"returns the shape {tuple(samples.shape)} for {self.paths}")
+            raise Strayed(f"returns the shape {tuple(samples.shape)} for a count of {self.paths}")
         return samples
 
     def by_path(self, tensors: Sequence[Tensor], shapes: Sequence[torch.Size]) -> list[Tensor]:

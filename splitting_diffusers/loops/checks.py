@@ -1,7 +1,7 @@
 """Finding out by dry runs how a loop may be run, and refusing one that no way of running would leave unchanged.
 
-Two made-up paths each run alone. They must then do the very same as a batch, and while another call runs in between
-their steps. The network is made up in those runs, so it is tried apart, at one step, for state and for rows that mix.
+A made-up path runs alone. It must then do the very same in the middle of a batch, and while another call runs between
+its steps. The network is made up in those runs, so it is tried apart, at one step, for state and for rows that mix.
 """
 
 import math
@@ -23,6 +23,7 @@ from .randomness import GlobalGenerators
 from .rows import Layout, Strayed, as_rows, difference, sketch, tensors_in
 from .tuning import TUNING
 
+_FIRST, _THIRD = Path(0, 0, 0), Path(2, 2, 2)
 _LAYOUTS = (Layout(1), Layout(0), Layout(2), Layout(3))
 _ROWS = (
     "what {} gives for one sample depends on the others in its batch, on their number or on its place among them, so "
@@ -34,7 +35,7 @@ _SEEDS = (
     "without seeding that, and pass `generator=` to our call for a result that repeats"
 )
 _UNREPEATABLE = "takes random numbers from elsewhere than torch's usual functions, or remembers its last call"
-EQUAL_COSTS = "A budget needs every path to take the same steps, which rules out adaptive steps and rejection"
+EQUAL_COSTS = "A budget needs equal paths, which rules out adaptive steps and rejection"
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Examiner:
         self.found = Findings()
         self._runs = 0
         self._moved: set[object] = set()
-        self._pair = [Path(0, 0, 0), Path(1, 1, 1, _unlike_the_first(sampler))]
+        self._other = Path(1, 1, 1, _unlike_the_first(sampler))
         self.trace: Trace = self._seeded(Tracer(sampler, ledger).trace)
         own = self.trace.own_draws
         again = self._seeded(Tracer(sampler, ledger).trace).own_draws if own else []
@@ -91,16 +92,12 @@ class Examiner:
         if known is not None:
             self.found = replace(known, outputs={}, has_other_draws=known.has_other_draws or self.found.has_other_draws)
         found, steps = self.found, _middle_steps(self.trace) if known is None else []
-        try:
-            found.reference = self.run(self._pair[:1], dict.fromkeys(steps, self._probe_state))
-            alone = [torch.cat(both) for both in zip(found.reference, self.run(self._pair[1:]), strict=True)]
-        except Strayed as how:
-            raise Refusal(f"it {how} for some samples than for others. {EQUAL_COSTS}") from None
+        found.reference = self._run_alone(_FIRST, dict.fromkeys(steps, self._probe_state))
         if not self.trace.samples.isfinite().any():
             self._distrust("gives NaN for made-up outputs of its network, so it could not be checked")
         wants_batches = self.sampler.max_batch_size != 1 or self.fixed
         if found.is_repeatable and wants_batches and not found.against_batches:
-            self._examine_batches(alone, steps)
+            self._examine_batches(steps)
         elif found.is_repeatable:
             self._is_repeated()
         # A few dry runs may agree by chance. Only the seeds of its own generators explain such draws.
@@ -119,6 +116,14 @@ class Examiner:
             self._seeded(run.resume)
         return run.sketches
 
+    def _run_alone(self, path: Path, probes: Mapping[int, Probe] | None = None) -> list[Tensor]:
+        try:
+            return self.run([path], probes)
+        except Strayed as how:
+            raise Refusal(
+                f"it does not take the same steps for every sample: for one it {how}. {EQUAL_COSTS}"
+            ) from None
+
     def takes_turns_with(self, other: "Examiner") -> bool:
         """Whether calls of this and of the `other` leave each other alone."""
         is_barred = self.found.against_overlap or other.found.against_overlap
@@ -126,9 +131,9 @@ class Examiner:
 
     def is_unmoved_by(self, other: "Examiner") -> bool:
         """Whether the first path stays the same if a call of `other`, for another count, runs between its steps."""
-        others = self._pair[1:] * min(other.found.batch_size, 2)
+        others = [self._other] * min(other.found.batch_size, 2)
         runs = [
-            DryRun(self.sampler, self.trace, self._pair[:1], self.fixed, first_pause=0),
+            DryRun(self.sampler, self.trace, [_FIRST], self.fixed, first_pause=0),
             DryRun(other.sampler, other.trace, others, other.fixed, first_pause=0),
         ]
 
@@ -181,18 +186,19 @@ class Examiner:
         found.against_batches = found.against_overlap = found.against_forks = reason
 
     def _is_repeated(self) -> bool:
-        with suppress(Strayed):
-            if difference(self.run(self._pair[:1]), self.found.reference) <= self._tolerance:
-                return True
+        """Whether the first path is the same when it runs again, after another."""
+        self._run_alone(self._other)
+        if difference(self._run_alone(_FIRST), self.found.reference) <= self._tolerance:
+            return True
         self._distrust(_UNREPEATABLE)
         return False
 
     # Batches.
 
-    def _examine_batches(self, alone: list[Tensor], steps: list[int]) -> None:
+    def _examine_batches(self, steps: list[int]) -> None:
         try:
-            if self._find_layouts(alone):
-                self.run(self._pair, dict.fromkeys(steps, self._probe_rows), last_step=max(steps, default=0))
+            if self._find_layouts():
+                self.run([_FIRST, self._other], dict.fromkeys(steps, self._probe_rows), last_step=max(steps, default=0))
                 self._find_batch_size()
             elif self._is_repeated():
                 raise Refusal(_SEEDS if self.fixed else _ROWS.format("it"))
@@ -202,16 +208,17 @@ class Examiner:
         except Refusal:
             raise
         except Exception as error:
-            self._distrust(f"fails for two samples, with {error!r}")
+            self._distrust(f"fails for a batch, with {error!r}")
 
-    def _find_layouts(self, alone: list[Tensor]) -> bool:
-        """Whether a batch is the same as its paths `alone`, in some order of its rows. The trace keeps that order."""
+    def _find_layouts(self) -> bool:
+        """Whether the first path is the same between two others, in some order of the rows. The trace keeps that."""
         trace = self.trace
         drawn = [*(shape for step in trace.steps for shape in step.draws), *(shape for shape, _ in trace.own_draws)]
         passed = [shape for use in trace.uses for shape in (*use.inputs, *(each.shape for each in use.outputs))]
         for network_layout, draw_layout in product(_distinct_layouts(passed), _distinct_layouts(drawn)):
             self.trace = replace(trace, draw_layout=draw_layout, network_layout=network_layout)
-            if difference(self.run(self._pair), alone) <= self._tolerance:
+            between = [each[1:2] for each in self.run([self._other, _FIRST, _THIRD])]
+            if difference(between, self.found.reference) <= self._tolerance:
                 return True
         return False
 
@@ -220,9 +227,9 @@ class Examiner:
         trace, most = self.trace, self.sampler.max_batch_size
         outputs = (each.numel() for use in trace.uses for each in use.outputs)
         size = wanted = most or default_batch_size(max(trace.samples.numel(), *outputs), trace.device)
-        while size > len(self._pair):
+        while size > 3:
             with suppress(Exception, Strayed):
-                self.run(self._pair[:1] * size, last_step=0)
+                self.run([_FIRST] * size, last_step=0)
                 break
             size //= 2
         self.found.batch_size, self.found.is_bounded = size, most is not None or size < wanted
@@ -241,10 +248,12 @@ class Examiner:
             self.found.outputs[run.step] = first
 
     def _probe_rows(self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments) -> None:
-        """The first path beside two companions."""
-        first, second = (self._evaluated(run, use, function, arguments, [1.0, factor])[:1] for factor in (1.0, 0.5))
-        is_alone = difference([first], [self.found.outputs[run.step]]) <= max(self._tolerance, TUNING.coarse_rounding)
-        if not is_alone or difference([first], [second]) > self._tolerance:
+        """The first path beside a companion. What may be rounding must stay the same beside another companion."""
+        first = self._evaluated(run, use, function, arguments, [1.0, 1.0])[:1]
+        if (error := difference([first], [self.found.outputs[run.step]])) <= self._tolerance:
+            return
+        second = self._evaluated(run, use, function, arguments, [1.0, 0.5])[:1]
+        if error > max(self._tolerance, TUNING.coarse_rounding) or difference([first], [second]) > self._tolerance:
             raise Refusal(_ROWS.format("its `network`"))
 
     def _evaluated(

@@ -22,6 +22,8 @@ from .call import Call, Refusal, Sampler, Step, Trace, TracedCall, Use, plain, w
 from .rows import Strayed, sketch, tensors_in, with_tensors
 from .tuning import TUNING
 
+_WINDOWS = 1009
+
 
 @dataclass
 class Ledger:
@@ -37,6 +39,24 @@ class Ledger:
         self.rows += rows
 
 
+class MadeUp:
+    """Numbers like normal draws, by path. A path's depend on its entry of `seeds`, and odd seeds give larger ones.
+
+    They are windows on one row of numbers for each path, so that a step costs next to nothing.
+    """
+
+    def __init__(self, seeds: Sequence[int], device: torch.device) -> None:
+        self._seeds, self._device = seeds, device
+        self._rows = torch.empty(len(seeds), 0, device="cpu")
+
+    def window(self, shape: Sequence[int], *place: int) -> Tensor:
+        size, first = math.prod(shape), hash(place) % _WINDOWS
+        if self._rows.shape[1] < _WINDOWS + size:
+            rows = {seed: made_up([_WINDOWS + size], self._device, seed) * (1 + seed % 2) for seed in set(self._seeds)}
+            self._rows = torch.stack([rows[seed] for seed in self._seeds])
+        return self._rows[:, first : first + size].reshape(len(self._seeds), *shape)
+
+
 class Tracer(Call):
     """The first dry run, for one sample. It also finds what the loop changes in the modules."""
 
@@ -44,6 +64,7 @@ class Tracer(Call):
         super().__init__(sampler, torch.zeros(1, dtype=torch.int64, device="cpu"))
         self._ledger = ledger
         self._steps = [Step()]
+        self._numbers = MadeUp([0], sampler.device)
         self._own_draws: list[tuple[tuple[int, ...], str]] = []
         self._differentiates = False
         self._weights: list[str] = []
@@ -66,7 +87,7 @@ class Tracer(Call):
 
     def draw(self, shape: Sequence[int]) -> Tensor:
         self._steps[-1].draws.append(tuple(shape))
-        return made_up(shape, self.sampler.device, len(self._steps), len(self._steps[-1].draws))
+        return self._numbers.window(shape, len(self._steps), len(self._steps[-1].draws))[0]
 
     def own_draw(self, shape: Sequence[int], generator: torch.Generator) -> None:
         self._own_draws.append((tuple(shape), digest(generator.get_state().numpy().tobytes())))
@@ -128,7 +149,7 @@ Probe = Callable[["DryRun", Use, Callable[..., Any], Arguments], None]
 
 
 class DryRun(TracedCall):
-    """A batch of made-up `paths`. A path gets the same numbers in any batch, and those of odd seeds are larger.
+    """A batch of made-up `paths`. A path gets the same numbers in any batch.
 
     Args:
         fixed: The numbers of the loop's own draws that are the same in every call. The others are made up too.
@@ -149,8 +170,11 @@ class DryRun(TracedCall):
         first_pause: float = math.inf,
     ) -> None:
         super().__init__(sampler, trace, torch.tensor([path.condition for path in paths], device="cpu"))
-        self._paths, self._fixed, self._probes = paths, fixed, probes or {}
+        self._fixed, self._probes = fixed, probes or {}
         self._first_pause = first_pause
+        self._starts = MadeUp([path.start for path in paths], trace.device)
+        self._laters = MadeUp([path.later for path in paths], trace.device)
+        self._factors = MadeUp([path.outputs for path in paths], trace.device)
         self._own_draws = 0
         self._outputs: dict[int, list[Tensor]] = {}
         self.sketches: list[Tensor] = []
@@ -160,8 +184,8 @@ class DryRun(TracedCall):
             self.coroutine.pause(None)
 
     def normal(self, number: int) -> Tensor:
-        seeds = [path.later if self.step else path.start for path in self._paths]
-        return _made_up(self.trace.steps[self.step].draws[number], self.trace.device, seeds, self.step, number)
+        numbers = self._laters if self.step else self._starts
+        return numbers.window(self.trace.steps[self.step].draws[number], self.step, number)
 
     def own_draw(self, shape: Sequence[int], generator: torch.Generator) -> Tensor | None:
         number, self._own_draws = self._own_draws, self._own_draws + 1
@@ -169,17 +193,15 @@ class DryRun(TracedCall):
             raise Strayed("makes more draws from generators of its own")
         if number in self._fixed:
             return None
-        seeds = [path.start for path in self._paths]
-        normal = _made_up(self.trace.own_draws[number][0], self.trace.device, seeds, len(self.trace.steps), number)
-        return self.trace.draw_layout.join(normal, shape)
+        return self.trace.draw_layout.join(self._starts.window(self.trace.own_draws[number][0], number), shape)
 
     def answer(self, use: Use, inputs: list[Tensor], function: Callable[..., Any], arguments: Arguments) -> Any:
         self.sketches.append(sketch(inputs, self.paths, self.trace.device))
         if self.step in self._probes:
             self._probes[self.step](self, use, function, arguments)
         if id(use.template) not in self._outputs:
-            self._outputs[id(use.template)] = list(map(self._varied, use.outputs))
-        outputs = self.joined(use, self._outputs[id(use.template)])
+            self._outputs[id(use.template)] = self.joined(use, list(map(self._varied, use.outputs)))
+        outputs = [each.clone() for each in self._outputs[id(use.template)]]
         if self.trace.differentiates:
             outputs = [_tied(each, tensors_in(arguments)) for each in outputs]
         return with_tensors(use.template, outputs)
@@ -195,13 +217,7 @@ class DryRun(TracedCall):
         """A real output by path, times positive factors, so that a variance or a probability stays one."""
         if not output.is_floating_point():
             return output.expand(self.paths, *output.shape)
-        seeds = [path.outputs for path in self._paths]
-        return output * (1 + _made_up(output.shape, output.device, seeds).tanh() / 4)
-
-
-def _made_up(shape: Sequence[int], device: torch.device, seeds: Sequence[int], *place: int) -> Tensor:
-    each = {seed: made_up(shape, device, seed, *place) * (1 + seed % 2) for seed in set(seeds)}
-    return torch.stack([each[seed] for seed in seeds])
+        return output * (1 + self._factors.window(output.shape).to(output.device).tanh() / 4)
 
 
 def _tied(output: Tensor, inputs: Sequence[Tensor]) -> Tensor:

@@ -55,13 +55,14 @@ def _at_steps(make: MakeSampler, own: Examiner, ledger: Ledger, steps: int) -> L
 
 def _pilot_paths(process: LoopProcess, needs: Needs) -> int:
     """Previews need a pilot. Keys are only better for one, so they get it where the budget can spare enough paths."""
-    fewest, enough = (math.ceil(values / process.regressions.blocks.width) for values in TUNING.pilot_values)
+    width = process.regressions.blocks.width
+    fewest, enough = (math.ceil(values / width) for values in TUNING.pilot_values)
     if needs.previews and process.mode.memory is Memory.LOG:
         return int(np.clip(enough, *TUNING.preview_paths))
     if not needs.ranks or not process.schedule.dies_down or process.mode.memory is Memory.DRAWS:
         return 0
     paths = TUNING.assumed_paths if needs.budget is None else needs.budget / sum(process.costs)
-    affordable = int(TUNING.pilot_share * paths)
+    affordable = int(TUNING.pilot_shares[width > TUNING.few_values] * paths)
     return min(enough, affordable) if affordable >= fewest else 0
 
 

@@ -50,7 +50,9 @@ class Blocks:
 
     def of(self, tensors: Sequence[Tensor], paths: int) -> Tensor:
         rows = [as_rows(each).to(self.device) for each in self.fitting(tensors)]
-        return torch.cat([torch.zeros(paths, 0, device=self.device), *rows], 1).float().unflatten(1, (-1, self.width))
+        if not rows:
+            return torch.zeros(paths, 0, self.width, dtype=torch.float32, device=self.device)
+        return torch.cat(rows, 1).view(paths, -1, self.width)
 
     def of_step(self, evaluation: Evaluation) -> Tensor:
         """Those of the inputs, and then those of the outputs."""

@@ -6,7 +6,7 @@ A tensor *by path* is (paths, *shape), where `shape` is what that tensor has in 
 import copy
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from ..basics.devices import to_device, without_autocast
-from ..diffusion.nested import leaves
 
 SKETCH_SIZE = 16
 # Longer rows are summed in pieces of this length, a prime, before they are projected.
@@ -39,35 +38,39 @@ class Layout(NamedTuple):
         """`tensor` by path. One that is no larger than for one sample, such as a timestep, belongs to all."""
         if tensor.shape == shape:
             return tensor.expand(paths, *shape)
-        axis = _batch_axis(shape, tensor.shape, paths)
-        parted = tensor.unflatten(axis, (math.gcd(self.copies, shape[axis]), paths, -1))
-        return parted.movedim(axis + 1, 0).reshape(paths, *shape)
+        axis = _batch_axis(tuple(shape), tensor.shape, paths)
+        copies = math.gcd(self.copies, shape[axis])
+        if axis or copies > 1:
+            tensor = tensor.unflatten(axis, (copies, paths, -1)).movedim(axis + 1, 0)
+        return tensor.reshape(paths, *shape)
 
     def join(self, by_path: Tensor, shape: Sequence[int]) -> Tensor:
         """The reverse, for a tensor of this `shape` that must hold every path."""
         paths, own = len(by_path), by_path.shape[1:]
-        if paths == 1 and own == tuple(shape):
-            return by_path[0]
-        axis = _batch_axis(own, shape, paths)
-        return by_path.unflatten(axis + 1, (math.gcd(self.copies, own[axis]), -1)).movedim(0, axis + 1).reshape(shape)
+        if paths > 1 or own != tuple(shape):
+            axis = _batch_axis(own, tuple(shape), paths)
+            copies = math.gcd(self.copies, own[axis])
+            if axis or copies > 1:
+                by_path = by_path.unflatten(axis + 1, (copies, -1)).movedim(0, axis + 1)
+        return by_path.reshape(shape)
 
 
-def _batch_axis(single: Sequence[int], batched: Sequence[int], paths: int) -> int:
+@lru_cache(maxsize=256)
+def _batch_axis(single: tuple[int, ...], batched: tuple[int, ...], paths: int) -> int:
     for axis, size in enumerate(single):
         if (*single[:axis], paths * size, *single[axis + 1 :]) == tuple(batched):
             return axis
-    raise Strayed(f"has a tensor of shape {tuple(batched)} for {paths}, and of shape {tuple(single)} for one")
+    raise Strayed(f"uses the shape {tuple(batched)} for a count of {paths}, and {tuple(single)} for a count of 1")
 
 
 def tensors_in(nest: Any, depth: int = 2) -> list[Tensor]:
     """The dense tensors in containers, and in the attributes of objects down to `depth`."""
-    found = []
-    for leaf in leaves(nest):
-        if isinstance(leaf, Tensor):
-            found += [leaf] if leaf.layout == torch.strided else []
-        elif depth and hasattr(leaf, "__dict__") and not callable(leaf) and not isinstance(leaf, nn.Module):
-            found += tensors_in(vars(leaf), depth - 1)
-    return found
+    if isinstance(nest, Tensor):
+        return [nest] if nest.layout == torch.strided else []
+    if isinstance(nest, (list, tuple, dict)):
+        items = nest.values() if isinstance(nest, dict) else nest
+        return [tensor for item in items for tensor in tensors_in(item, depth)]
+    return tensors_in(vars(nest), depth - 1) if depth and hasattr(nest, "__dict__") and not callable(nest) else []
 
 
 def with_tensors(nest: Any, tensors: Sequence[Tensor]) -> Any:
@@ -80,25 +83,23 @@ def with_tensors(nest: Any, tensors: Sequence[Tensor]) -> Any:
 def as_rows(by_path: Tensor) -> Tensor:
     """(paths, numbers) in float32, with zeros for what is not finite, such as the gaps in a history."""
     real = torch.view_as_real(by_path) if by_path.is_complex() else by_path
-    return real.reshape(len(real), real[0].numel()).float().nan_to_num(0.0, 0.0, 0.0)
+    return real.reshape(real.shape[0], math.prod(real.shape[1:])).float().nan_to_num(0.0, 0.0, 0.0)
 
 
 def sketch(tensors: Sequence[Tensor], paths: int, device: torch.device) -> Tensor:
     """(paths, tensors, SKETCH_SIZE): fixed random projections of tensors by path, which about keep distances."""
-    projected = [torch.zeros(paths, 0, device=device)]
+    projected = []
     with without_autocast(device):
-        for tensor in tensors:
-            rows = as_rows(tensor).to(device)
+        for rows in map(as_rows, tensors):
             if rows.shape[1] > _FOLD:
                 rows = nn.functional.pad(rows, (0, -rows.shape[1] % _FOLD)).unflatten(1, (-1, _FOLD)).sum(1)
-            projected.append(rows @ _projection(device)[: rows.shape[1]])
-        return torch.cat(projected, 1).view(paths, len(tensors), SKETCH_SIZE).float()
+            projected.append(rows.to(device) @ _projection(rows.shape[1], device))
+        return torch.stack(projected, 1) if projected else torch.zeros(paths, 0, SKETCH_SIZE, device=device)
 
 
-@cache
-@torch.inference_mode(False)
-def _projection(device: torch.device) -> Tensor:
-    matrix = np.random.default_rng(0).standard_normal((_FOLD, SKETCH_SIZE), np.float32) / SKETCH_SIZE**0.5
+@lru_cache(maxsize=64)
+def _projection(width: int, device: torch.device) -> Tensor:
+    matrix = np.random.default_rng(0).standard_normal((width, SKETCH_SIZE), np.float32) / SKETCH_SIZE**0.5
     return to_device(torch.from_numpy(matrix), device)
 
 

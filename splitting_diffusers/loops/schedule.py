@@ -8,7 +8,7 @@ held, a sampler's update is about linear. So the difference Δ between the input
 where δₖ is the difference of their draws. The part of Δₖ at right angles to Δₖ₋₁ has the size cₖ of that step's noise.
 It is zero for a draw that is multiplied by zero.
 
-A variance-preserving sampler has cₖ² ≈ βₖ, so the ratio σ of noise to signal before step k has
+A variance-preserving sampler has cₖ² ≈ βₖ. So the ratio σ of noise to signal in the state that draw k has made obeys
 
     log(1 + σ²) ≈ Σ cⱼ²  over j ≥ k.
 
@@ -51,12 +51,13 @@ class Schedule(NamedTuple):
 
     @property
     def noise_levels(self) -> list[float] | None:
-        """Those of a single denoising. They would say nothing of a rollout's earlier stages."""
+        """σ as each step begins, in a single denoising. It would say nothing of a rollout's earlier stages."""
         if not self.dies_down or self.restarts:
             return None
-        sums = np.cumsum(self.sizes[::-1] ** 2)[::-1].clip(max=_LARGEST_SUM)
-        sums[0] = _LARGEST_SUM
-        return np.sqrt(np.expm1(sums)).tolist()
+        sizes = self.sizes[self.sizes > 0]
+        sums = np.append(_LARGEST_SUM, np.cumsum(sizes[::-1] ** 2)[::-1].clip(max=_LARGEST_SUM))
+        draws_before = np.cumsum(self.sizes > 0) - (self.sizes > 0)
+        return np.sqrt(np.expm1(sums[draws_before])).tolist()
 
 
 def measure_schedule(examiner: Examiner) -> Schedule:
@@ -65,7 +66,7 @@ def measure_schedule(examiner: Examiner) -> Schedule:
     sizes = np.zeros(len(trace.steps))
     if not found.is_repeatable or not any(step.draws for step in trace.steps[1:-1]):
         return Schedule(sizes)
-    paths = [Path(0, 2 + 2 * number, 0) for number in range(-(-SKETCH_SIZE // math.prod(trace.state_shape)))]
+    paths = [Path(0, 4 + 2 * number, 0) for number in range(-(-SKETCH_SIZE // math.prod(trace.state_shape)))]
     runs = [examiner.run(paths[first : first + found.batch_size]) for first in range(0, len(paths), found.batch_size)]
     others = torch.cat([torch.cat(sketches[:-1], 1) for sketches in runs]).cpu().double().numpy()
     first = torch.cat(found.reference[:-1], 1).cpu().double().numpy()

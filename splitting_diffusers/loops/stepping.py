@@ -1,7 +1,7 @@
 """Moving particles through a loop: dividing them among calls, keeping those waiting, and logging what they do."""
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -62,6 +62,10 @@ class State:
     latest: Evaluation | None = None
     guess: Tensor | None = None
 
+    @property
+    def particles(self) -> Tensor:
+        return torch.arange(len(self.conditions), device="cpu")
+
 
 class Stepper:
     """Moves particles through the steps of a `trace`. The calls of the latest state wait, and others are replayed."""
@@ -94,7 +98,9 @@ class Stepper:
             if samples:
                 self.close()
                 return replace(moved, log=None, latest=None, guess=joined(samples))
-            latest = map_tensors(_joined, *(call.latest for call in self._calls))
+            latest, *others = (call.latest for call in self._calls)
+            latest = map_tensors(_joined, latest, *others) if others else latest
+            assert latest is not None
             log = Log(Entry(entry.draws, *latest[1:]), state.log) if self._mode.memory is Memory.LOG else None
             hints = [call.hint for call in self._calls if call.hint is not None]
             moved = replace(moved, log=log, latest=latest, guess=joined(hints) if hints else None)
@@ -121,12 +127,10 @@ class Stepper:
         blocks, previews = self._regressions.blocks.of_step(state.latest), []
         with self._guarded(state):
             for rows in self._batches(state):
-                before = blocks[to_device(rows, blocks.device)]
-                call = PreviewCall(self._sampler, self._trace, state.conditions[rows], self._regressions, before)
+                conditions, past = state.conditions[rows], entries_of(state.log, state.particles[rows])
+                call = PreviewCall(self._sampler, self._trace, conditions, self._regressions, blocks[rows])
                 with closing(call):
-                    previews.append(
-                        call.advance(chain(entries_of(state.log, rows), self._quiet(state.done, len(rows))))
-                    )
+                    previews.append(call.advance(chain(past, self._quiet(state.done, len(conditions)))))
         return _joined(*previews).nan_to_num()
 
     def close(self) -> None:
@@ -135,30 +139,34 @@ class Stepper:
 
     def _take_step(self, state: State, entry: Entry) -> list[Tensor]:
         """The samples of each call, if this is the last step."""
-        batches, log = self._batches(state), Log(entry, None)
-        if self._waiting is None or self._waiting() is not state:
+        batches = self._batches(state)
+        if self._waiting is not None and self._waiting() is state:
+            entries: list[Iterable[Entry]] = [[Entry([each[rows] for each in entry.draws])] for rows in batches]
+        else:
             if state.done and state.log is None:
                 raise ValueError("This loop keeps no log of its past, so its particles cannot fork.")
             self.close()
             self._calls += [self._call(state.conditions[rows]) for rows in batches]
-            log = Log(entry, state.log)
-        results = [call.advance(entries_of(log, rows)) for call, rows in zip(self._calls, batches, strict=True)]
+            entries = [entries_of(Log(entry, state.log), state.particles[rows]) for rows in batches]
+        results = [call.advance(own) for call, own in zip(self._calls, entries, strict=True)]
         return [samples for samples in results if samples is not None]
 
     def _run_whole(self, state: State) -> State:
         samples = []
         for rows in self._batches(state):
             with closing(self._call(state.conditions[rows])) as call:
-                samples.append(call.advance(entries_of(state.log, rows)))
+                samples.append(call.advance(entries_of(state.log, state.particles[rows])))
         return replace(state, log=None, guess=_joined(*samples))
 
     def _call(self, conditions: Tensor) -> PausedCall:
         keeps = self._regressions.blocks.fitting
         return PausedCall(self._sampler, self._trace, conditions, keeps, self._mode.memory is Memory.LOG)
 
-    def _batches(self, state: State) -> Sequence[Tensor]:
+    def _batches(self, state: State) -> list[slice]:
+        """As few as the size allows, and even ones."""
         count = len(state.conditions)
-        return torch.arange(count, device="cpu").tensor_split(-(-count // (self._mode.batch_size or count)))
+        calls = -(-count // (self._mode.batch_size or count))
+        return [slice(count * number // calls, count * (number + 1) // calls) for number in range(calls)]
 
     def _draws(self, state: State, noise: Noise) -> list[Tensor]:
         shapes = self._trace.steps[state.done].draws
@@ -188,7 +196,7 @@ class Stepper:
         except BaseException as error:
             self.close()
             if isinstance(error, Strayed):
-                raise Refusal(f"it {error} for some samples than in a dry run. {EQUAL_COSTS}") from None
+                raise Refusal(f"unlike in its dry runs, it {error}. {EQUAL_COSTS}") from None
             if isinstance(error, Exception) and is_out_of_memory(error):
                 error.add_note("`max_batch_size` of `Loop` limits the samples in one call of the function.")
             raise

@@ -17,7 +17,8 @@ class Tuning:
         coarse_rounding: The same for a whole network, and for a replay.
         least_noise: A draw that changes the network's input by a smaller share of it counts as multiplied by zero.
         noise_ratio: Noise has died down, or begun anew, when its size has changed by this factor.
-        pilot_share: A pilot that only ranks the particles may take this share of the budget.
+        pilot_shares: The share of the budget for a pilot that only ranks the particles: for a state of at most
+            `few_values` numbers, and for a larger one, in which a coupling cancels less however well it ranks.
         assumed_paths: The budget, in paths, of a call that gives none.
         pilot_values: The fewest numbers of a state, over all its paths, that make a pilot worth running, and enough.
         preview_paths: The fewest and the most paths of a pilot for previews.
@@ -36,7 +37,8 @@ class Tuning:
     coarse_rounding: float = 6e-2
     least_noise: float = 1e-5
     noise_ratio: float = 3.0
-    pilot_share: float = 1 / 15
+    pilot_shares: tuple[float, float] = (1 / 15, 1 / 50)
+    few_values: int = 64
     assumed_paths: int = 64
     pilot_values: tuple[int, int] = (12, 192)
     preview_paths: tuple[int, int] = (4, 16)
