@@ -28,7 +28,7 @@ from .tables import ROOT, plain, replace_section, table
 
 PATHS, DIGIT_STEPS, DATES, HEUN_STEPS = 16, 15, 30, 18
 DIMENSIONS, CHURNS, MIXTURES = (2, 8, 64, 512), (0, 10), 2
-HOT_LEVEL, HOT_PATHS, BRUTE_BLOCKS, BRUTE_PATHS = 31.7, 500, 10, 50_000
+HOT_LEVEL, HOT_PATHS, BRUTE_BLOCKS, BRUTE_PATHS = 31.7, 500, 6, 50_000
 TIMED_STEPS, CALL_SECONDS = (50, 1000), 0.02
 PORTS = {
     "digits": f"Bundled digits, {DIGIT_STEPS} steps",
@@ -118,7 +118,7 @@ def measure_port(case: str, is_loop: bool, runs: int, generator: torch.Generator
 
 
 def run_ports(store: Store) -> None:
-    for case, runs in {"digits": 100, "date": 200, "dates": 16}.items():
+    for case, runs in {"digits": 60, "date": 100, "dates": 8}.items():
         for method in ("loop", "denoising"):
             store.fill(f"{case}/{method}", 1, partial(measure_port, case, method == "loop", runs))
 
@@ -173,7 +173,7 @@ def run_heun(store: Store) -> None:
     for churn in CHURNS:
         for cell, dimension in _heun_cases(churn):
             net = Mixture(dimension, seeded("mixture", cell))
-            store.fill(cell, 1, partial(measure_function, partial(function, net, churn), net, 2 * HEUN_STEPS - 1, 50))
+            store.fill(cell, 1, partial(measure_function, partial(function, net, churn), net, 2 * HEUN_STEPS - 1, 24))
 
 
 def _july() -> tuple[Callable[[int], Tensor], nn.Module]:
@@ -182,7 +182,7 @@ def _july() -> tuple[Callable[[int], Tensor], nn.Module]:
 
 
 def run_rollout(store: Store) -> None:
-    store.fill("rollout", 1, partial(measure_function, *_july(), WEEKS * STEPS, 40))
+    store.fill("rollout", 1, partial(measure_function, *_july(), WEEKS * STEPS, 24))
 
 
 def run_heat(store: Store) -> None:
@@ -199,7 +199,7 @@ def run_heat(store: Store) -> None:
         return {"value": float((mean_high(months) > HOT_LEVEL).double().mean())}
 
     store.fill("heat/brute", BRUTE_BLOCKS, brute)
-    store.fill("heat/focus", 24, focused)
+    store.fill("heat/focus", 12, focused)
 
 
 def worth_table(store: Store) -> str:
@@ -276,7 +276,7 @@ def run_time(store: Store) -> None:
     measure_time(8, True, False, seeded("first use"))
     for name, (_, is_by_row, hints) in TIMED.items():
         for steps in TIMED_STEPS if is_by_row else TIMED_STEPS[:1]:
-            store.fill(f"time/{name}/{steps}", 5 if steps < 100 else 2, partial(measure_time, steps, is_by_row, hints))
+            store.fill(f"time/{name}/{steps}", 4 if steps < 100 else 2, partial(measure_time, steps, is_by_row, hints))
 
 
 def time_table(store: Store) -> str:

@@ -30,6 +30,7 @@ from .rows import Layout, Strayed, tensors_in, with_tensors
 RUNNING: ContextVar["Call | None"] = ContextVar("running", default=None)
 
 _ABSENT = object()
+_NO_ROWS = "gets an output from its network that lacks a row for each sample"
 _functorch = torch._C._functorch  # noqa: SLF001
 
 
@@ -208,6 +209,7 @@ class _Intercepted:
     def __init__(self, call: Call, number: int, function: Callable[..., Any]) -> None:
         self._call, self._number, self.__wrapped__ = call, number, function
 
+    @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if RUNNING.get() is not self._call:
             return self.__wrapped__(*args, **kwargs)
@@ -229,6 +231,8 @@ def as_samples(value: Any, demand: str) -> Tensor:
 def plain(tensor: Tensor) -> Tensor:
     """`tensor` outside of autograd, and of any transform of `torch.func`."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise Refusal("it calls its network under `torch.vmap`, which hides the rows. Give it the whole batch")
         tensor = _functorch.get_unwrapped(tensor)
     return tensor.detach()
 
@@ -296,7 +300,7 @@ class TracedCall(Call):
         """The tensors in a real `output`, by path."""
         tensors = tensors_in(output)
         if [each.shape for each in tensors] != [self._batched(each.shape) for each in use.outputs]:
-            raise Strayed("gets an output from its network that has not a row for each sample")
+            raise Strayed(_NO_ROWS)
         return self.by_path(tensors, [each.shape for each in use.outputs])
 
     def joined(self, use: Use, outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -312,7 +316,9 @@ class TracedCall(Call):
         return with_tensors(use.template, self.joined(use, outputs))
 
     def _batched(self, shape: torch.Size) -> tuple[int, ...]:
-        return tuple(shape) if self.paths == 1 else (self.paths * shape[0] if shape else self.paths, *shape[1:])
+        if self.paths > 1 and not shape:
+            raise Strayed(_NO_ROWS)
+        return tuple(shape) if self.paths == 1 else (self.paths * shape[0], *shape[1:])
 
     def _current(self) -> Step:
         if self._has_ended_step:

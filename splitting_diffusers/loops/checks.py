@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..basics.devices import default_batch_size, random_state
 from ..diffusion.interception import rows_in
 from ..diffusion.nested import Arguments, map_tensors
 from .call import Refusal, Sampler, Trace, Use
-from .dry_runs import DryRun, Ledger, Path, Probe, Tracer
+from .dry_runs import EQUAL_COSTS, DryRun, Ledger, Path, Probe, Tracer
 from .randomness import GlobalGenerators
 from .rows import Layout, Strayed, as_rows, difference, sketch, tensors_in
 from .tuning import TUNING
@@ -35,7 +36,6 @@ _SEEDS = (
     "without seeding that, and pass `generator=` to our call for a result that repeats"
 )
 _UNREPEATABLE = "takes random numbers from elsewhere than torch's usual functions, or remembers its last call"
-EQUAL_COSTS = "A budget needs equal paths, which rules out adaptive steps and rejection"
 
 
 @dataclass
@@ -92,8 +92,8 @@ class Examiner:
         if known is not None:
             self.found = replace(known, outputs={}, has_other_draws=known.has_other_draws or self.found.has_other_draws)
         found, steps = self.found, _middle_steps(self.trace) if known is None else []
-        found.reference = self._run_alone(_FIRST, dict.fromkeys(steps, self._probe_state))
-        if not self.trace.samples.isfinite().any():
+        found.reference = self.run([_FIRST], dict.fromkeys(steps, self._probe_state))
+        if not self.trace.samples.isfinite().any() and not found.reference[-1].any():
             self._distrust("gives NaN for made-up outputs of its network, so it could not be checked")
         wants_batches = self.sampler.max_batch_size != 1 or self.fixed
         if found.is_repeatable and wants_batches and not found.against_batches:
@@ -108,20 +108,13 @@ class Examiner:
         found.against_overlap = found.against_overlap or self._against_overlap()
         found.against_forks = found.against_forks or self._against_forks()
 
-    def run(
-        self, paths: Sequence[Path], probes: Mapping[int, Probe] | None = None, last_step: float = math.inf
-    ) -> list[Tensor]:
-        """The sketches of a dry run."""
-        with closing(DryRun(self.sampler, self.trace, paths, self.fixed, probes, last_step + 1)) as run:
-            self._seeded(run.resume)
-        return run.sketches
-
-    def _run_alone(self, path: Path, probes: Mapping[int, Probe] | None = None) -> list[Tensor]:
+    def run(self, paths: Sequence[Path], probes: Mapping[int, Probe] | None = None) -> list[Tensor]:
+        """The sketches of a dry run that must keep to the trace."""
         try:
-            return self.run([path], probes)
+            return self._try(paths, probes)
         except Strayed as how:
             raise Refusal(
-                f"it does not take the same steps for every sample: for one it {how}. {EQUAL_COSTS}"
+                f"it does not take the same steps for all samples: for some it {how}. {EQUAL_COSTS}"
             ) from None
 
     def takes_turns_with(self, other: "Examiner") -> bool:
@@ -146,6 +139,13 @@ class Examiner:
             return difference(runs[0].sketches, self.found.reference) <= self._tolerance
         return False
 
+    def _try(
+        self, paths: Sequence[Path], probes: Mapping[int, Probe] | None = None, last_step: float = math.inf
+    ) -> list[Tensor]:
+        with closing(DryRun(self.sampler, self.trace, paths, self.fixed, probes, last_step + 1)) as run:
+            self._seeded(run.resume)
+        return run.sketches
+
     def _seeded(self, function: Callable[[], Any]) -> Any:
         """Each run gets other global generators, so that what it takes from those shows as a difference."""
         self._runs += 1
@@ -165,9 +165,13 @@ class Examiner:
         # Looked at first, because calls that take turns might leave the modules changed.
         if self.sampler.module_state.unsteady:
             return "changes its modules while it runs"
-        if not self.is_unmoved_by(self):
-            return "keeps its state in an object that all its calls share, such as a scheduler"
-        return None
+        if self.is_unmoved_by(self):
+            return None
+        # A fork abandons a call, so what that leaves behind must not matter to the next.
+        self._try([self._other], last_step=len(self.trace.steps) // 2 - 1)
+        if difference(self.run([_FIRST]), self.found.reference) > self._tolerance:
+            self._distrust(_UNREPEATABLE)
+        return "keeps its state in an object that all its calls share, such as a scheduler"
 
     def _against_forks(self) -> str | None:
         if self._has_generators:
@@ -187,8 +191,8 @@ class Examiner:
 
     def _is_repeated(self) -> bool:
         """Whether the first path is the same when it runs again, after another."""
-        self._run_alone(self._other)
-        if difference(self._run_alone(_FIRST), self.found.reference) <= self._tolerance:
+        self.run([self._other])
+        if difference(self.run([_FIRST]), self.found.reference) <= self._tolerance:
             return True
         self._distrust(_UNREPEATABLE)
         return False
@@ -198,7 +202,9 @@ class Examiner:
     def _examine_batches(self, steps: list[int]) -> None:
         try:
             if self._find_layouts():
-                self.run([_FIRST, self._other], dict.fromkeys(steps, self._probe_rows), last_step=max(steps, default=0))
+                self._try(
+                    [_FIRST, self._other], dict.fromkeys(steps, self._probe_rows), last_step=max(steps, default=0)
+                )
                 self._find_batch_size()
             elif self._is_repeated():
                 raise Refusal(_SEEDS if self.fixed else _ROWS.format("it"))
@@ -217,7 +223,7 @@ class Examiner:
         passed = [shape for use in trace.uses for shape in (*use.inputs, *(each.shape for each in use.outputs))]
         for network_layout, draw_layout in product(_distinct_layouts(passed), _distinct_layouts(drawn)):
             self.trace = replace(trace, draw_layout=draw_layout, network_layout=network_layout)
-            between = [each[1:2] for each in self.run([self._other, _FIRST, _THIRD])]
+            between = [each[1:2] for each in self._try([self._other, _FIRST, _THIRD])]
             if difference(between, self.found.reference) <= self._tolerance:
                 return True
         return False
@@ -229,7 +235,7 @@ class Examiner:
         size = wanted = most or default_batch_size(max(trace.samples.numel(), *outputs), trace.device)
         while size > 3:
             with suppress(Exception, Strayed):
-                self.run([_FIRST] * size, last_step=0)
+                self._try([_FIRST] * size, last_step=0)
                 break
             size //= 2
         self.found.batch_size, self.found.is_bounded = size, most is not None or size < wanted
@@ -238,9 +244,10 @@ class Examiner:
 
     def _probe_state(self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments) -> None:
         """After another input, the same one twice."""
-        before = random_state(self.sampler.device)
+        read = partial(run.coroutine.delegate, partial(random_state, self.sampler.device))
+        before = read()
         _, first, second = (self._evaluated(run, use, function, arguments, [factor]) for factor in (0.5, 1.0, 1.0))
-        if random_state(self.sampler.device) != before:
+        if read() != before:
             self._distrust("has a network that draws random numbers, as one does in training mode")
         elif difference([first], [second]) > self._tolerance:
             self._distrust("has a network that keeps a state from one call to the next")
@@ -248,12 +255,10 @@ class Examiner:
             self.found.outputs[run.step] = first
 
     def _probe_rows(self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments) -> None:
-        """The first path beside a companion. What may be rounding must stay the same beside another companion."""
-        first = self._evaluated(run, use, function, arguments, [1.0, 1.0])[:1]
-        if (error := difference([first], [self.found.outputs[run.step]])) <= self._tolerance:
-            return
-        second = self._evaluated(run, use, function, arguments, [1.0, 0.5])[:1]
-        if error > max(self._tolerance, TUNING.coarse_rounding) or difference([first], [second]) > self._tolerance:
+        """The first path beside two companions in turn. Against its output alone, only a coarse test is possible."""
+        first, second = (self._evaluated(run, use, function, arguments, [1.0, factor])[:1] for factor in (1.0, 0.5))
+        is_alike = difference([first], [self.found.outputs[run.step]]) <= max(self._tolerance, TUNING.coarse_rounding)
+        if not is_alike or difference([first], [second]) > self._tolerance:
             raise Refusal(_ROWS.format("its `network`"))
 
     def _evaluated(

@@ -22,6 +22,7 @@ from .call import Call, Refusal, Sampler, Step, Trace, TracedCall, Use, plain, w
 from .rows import Strayed, sketch, tensors_in, with_tensors
 from .tuning import TUNING
 
+EQUAL_COSTS = "A budget needs equal paths, which rules out adaptive steps and rejection"
 _WINDOWS = 1009
 
 
@@ -95,9 +96,9 @@ class Tracer(Call):
     def network(self, number: int, function: Callable[..., Any], arguments: Arguments) -> Any:
         step, inputs = len(self._steps), tensors_in(arguments)
         if step > TUNING.most_steps:
-            raise Refusal(f"it has not ended after {TUNING.most_steps:,} steps. Its length must not depend on values")
+            raise Refusal(f"it has not ended after {TUNING.most_steps:,} steps. {EQUAL_COSTS}")
         if step == 1:
-            self._weights = self._read_weights()
+            self._weights = self.coroutine.delegate(self._read_weights)
         if step < TUNING.watched_steps or not step % TUNING.watched_steps:
             with self.released():
                 self.sampler.module_state.look()
@@ -105,7 +106,11 @@ class Tracer(Call):
         shapes, template = [each.shape for each in inputs], self._template(number, function, arguments)
         use = self._steps[-1].use = Use(number, rows_in(arguments), shapes, template, tensors_in(template))
         self._steps.append(Step())
-        return with_tensors(template, [_tied(each.clone(), inputs) for each in use.outputs])
+        first, *others = (each.clone() for each in use.outputs)
+        if step > TUNING.patient_steps and first.is_floating_point():
+            # It may be rejecting these outputs for ever. With others it ends, and the next run then strays.
+            first *= self._numbers.window(first.shape, step)[0].to(first)
+        return with_tensors(template, [_tied(each, inputs) for each in (first, *others)])
 
     def _template(self, number: int, function: Callable[..., Any], arguments: Arguments) -> Any:
         flags = outline(arguments, lambda leaf: leaf if isinstance(leaf, bool | str) else type(leaf).__name__)

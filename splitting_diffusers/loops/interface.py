@@ -103,9 +103,15 @@ class Loop:
         device = next(devices, torch.get_default_device())
         if device.type == "cpu" and torch.cuda.is_initialized():
             device = torch.device("cuda", torch.cuda.current_device())  # The weights may be offloaded.
-        state = ModuleState(dict.fromkeys([*self._networks, *networks_of(self._function)]))
+        modules = dict.fromkeys([*self._networks, *networks_of(self._function)])
+        state = ModuleState(each for each in modules if not any(map(_is_scripted, each.modules())))
         has_grad = torch.is_grad_enabled()
         return Sampler(function, self._networks, self._conditions, self._max_batch_size, device, has_grad, state)
+
+
+def _is_scripted(layer: nn.Module) -> bool:
+    """TorchScript keeps a layer's attributes where Python cannot watch them."""
+    return isinstance(layer, torch.jit.ScriptModule)
 
 
 def _modules(network: Any) -> list[nn.Module]:

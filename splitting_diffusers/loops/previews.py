@@ -131,8 +131,7 @@ def _columns(blocks: np.ndarray) -> np.ndarray:
 
 def _least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Columns that agree to float32's precision, as an input and its copy for guidance do, share a coefficient."""
-    scales = np.linalg.norm(x, axis=0).clip(min=1e-300)[:, None]
-    return np.linalg.lstsq(x / scales.T, y, rcond=1e-5)[0] / scales
+    return np.linalg.lstsq(x, y, rcond=1e-5)[0]
 
 
 def _regress(blocks: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:

@@ -46,6 +46,10 @@ class AnsweredDraws(TorchFunctionMode):
         kwargs = kwargs or {}
         if func not in _LAWS or kwargs.get("out") is not None:
             return func(*args, **kwargs)
+        return self._answer(func, args, kwargs)
+
+    @torch.compiler.disable
+    def _answer(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         law = _LAWS[func](*args, **kwargs)
         if law is None or law.like.is_complex():
             return func(*args, **kwargs)

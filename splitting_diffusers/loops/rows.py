@@ -60,6 +60,8 @@ def _batch_axis(single: tuple[int, ...], batched: tuple[int, ...], paths: int) -
     for axis, size in enumerate(single):
         if (*single[:axis], paths * size, *single[axis + 1 :]) == tuple(batched):
             return axis
+    if single == batched:
+        raise Strayed("draws the same shape for any count, so its samples come one after another, or share that draw")
     raise Strayed(f"uses the shape {tuple(batched)} for a count of {paths}, and {tuple(single)} for a count of 1")
 
 

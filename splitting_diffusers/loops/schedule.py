@@ -56,7 +56,7 @@ class Schedule(NamedTuple):
             return None
         sizes = self.sizes[self.sizes > 0]
         sums = np.append(_LARGEST_SUM, np.cumsum(sizes[::-1] ** 2)[::-1].clip(max=_LARGEST_SUM))
-        draws_before = np.cumsum(self.sizes > 0) - (self.sizes > 0)
+        draws_before: np.ndarray = np.cumsum(self.sizes > 0) - (self.sizes > 0)
         return np.sqrt(np.expm1(sums[draws_before])).tolist()
 
 

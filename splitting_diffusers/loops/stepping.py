@@ -16,7 +16,7 @@ from ..basics.fingerprints import tensor_digest
 from ..diffusion.nested import map_tensors
 from ..process.protocol import Noise
 from .call import Refusal, Sampler, Trace
-from .checks import EQUAL_COSTS
+from .dry_runs import EQUAL_COSTS
 from .previews import PreviewCall, Regressions, combined
 from .randomness import GlobalGenerators
 from .replay import Entry, Evaluation, Log, PausedCall, entries_of

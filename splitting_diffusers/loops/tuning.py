@@ -10,7 +10,7 @@ class Tuning:
         log_bytes: The memory for the logs of the particles that advance together.
         fewest_logged: Groups are too small to gain by splits if the logs of fewer particles fit.
         most_calls: The calls that may wait at once. Each is a thread.
-        most_steps: A dry run that uses the network more often than this is taken never to end.
+        patient_steps, most_steps: After so many steps the first dry run tries other outputs, and then gives up.
         watched_steps: The networks are searched for changes at this many first steps, and then at every such step.
         rounding, accelerator_rounding: The relative difference that another batch size may make to a loop's arithmetic.
         rounding_units: And at least this many units in the last place of the narrowest dtype.
@@ -29,6 +29,7 @@ class Tuning:
     log_bytes: int = 2**31
     fewest_logged: int = 16
     most_calls: int = 128
+    patient_steps: int = 2_000
     most_steps: int = 100_000
     watched_steps: int = 16
     rounding: float = 1e-4

@@ -7,15 +7,17 @@ import subprocess
 import sys
 import time
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
-from splitting_diffusers import SDE, Tail, WeightedSamples, estimate, fit, sample, stream
+from splitting_diffusers import SDE, Loop, Tail, WeightedSamples, estimate, fit, sample, stream
 
 from ..chains import Walk, ou, seed
 from ..diffusion.test_denoising import STEPS, Gaussian, conditional
+from ..loops.samplers import Denoiser, ancestral
 from ..tiny import tiny_pipe
 
 ACCELERATE = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes=2"]
@@ -33,6 +35,8 @@ def runs(generator, folder):
     options = {"num_inference_steps": 6, "num_queries": 8, "coupling": "independent", "objective": "mmd"}
     results["images"] = tiny_pipe()(budget=600, generator=generator, **options).samples
     results["focus"] = sample(Walk(), 4000, focus=TAIL, generator=generator, output_dir=folder / "focus")
+    net = Denoiser()
+    results["loop"] = sample(Loop(partial(ancestral, net), net), 800, coupling="antithetic", generator=generator)
     forecasts = sample(conditional(Gaussian(), 20), 20 * 16 * STEPS, coupling="antithetic", generator=generator)
     return results | {"conditions": WeightedSamples.merge(forecasts)}, walk.spent
 
