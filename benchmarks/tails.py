@@ -125,13 +125,13 @@ def _summer_week(paths: int, **options: Any) -> WeightedSamples:
     return _of(process)(paths, **options)[0]
 
 
-# The references under DDPM are the means of 12 and 20 runs of a weighted ensemble with a linear guide. Those under DDIM
-# come from `_shifted`.
+# The references under DDPM are the means of 12 and 20 runs of a weighted ensemble with a linear importance function.
+# Those under DDIM come from `_shifted`.
 EVENTS = {
-    "brighter": Event("Digits' brightness", _digits, _brightness, 0.375, 500, 8, reference=(2.98e-4, 0.036)),
-    "brightest": Event("Digits' brightness", _digits, _brightness, 0.422, 500, 5, reference=(1.26e-5, 0.093)),
-    "ddim-4": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.39, 1000, 4),
-    "ddim-5": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.42, 1000, 4),
+    "brighter": Event("Digits' brightness", _digits, _brightness, 0.375, 500, 16, reference=(2.98e-4, 0.036)),
+    "brightest": Event("Digits' brightness", _digits, _brightness, 0.422, 500, 8, reference=(1.26e-5, 0.093)),
+    "ddim-4": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.39, 1000, 14),
+    "ddim-5": Event("Digits' brightness under DDIM", _ddim_digits, _brightness, 0.42, 1000, 14),
     "peak": Event("Forecaster: a week's highest temperature", _summer_week, _peak, 42.0, 500, 12),
     "linear": _linear(1e-6, 5000, 30),
     **{f"linear-{power}": _linear(10.0**-power, 5000, 20) for power in (2, 9)},
