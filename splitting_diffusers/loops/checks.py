@@ -125,8 +125,9 @@ class Examiner:
     def is_unmoved_by(self, other: "Examiner") -> bool:
         """Whether the first path stays the same if a call of `other`, for another count, runs between its steps."""
         others = [self._other] * min(other.found.batch_size, 2)
+        probes = dict.fromkeys(self.found.outputs if other is self else (), self._probe_surroundings)
         runs = [
-            DryRun(self.sampler, self.trace, [_FIRST], self.fixed, first_pause=0),
+            DryRun(self.sampler, self.trace, [_FIRST], self.fixed, probes, first_pause=0),
             DryRun(other.sampler, other.trace, others, other.fixed, first_pause=0),
         ]
 
@@ -134,10 +135,14 @@ class Examiner:
             while waiting := [run for run in runs if not run.coroutine.finished]:
                 min(waiting, key=lambda run: (run.step + 1) / len(run.trace.steps)).resume()
 
-        with suppress(Exception, Strayed), closing(runs[0]), closing(runs[1]):
-            self._seeded(take_turns)
-            return difference(runs[0].sketches, self.found.reference) <= self._tolerance
-        return False
+        try:
+            with closing(runs[0]), closing(runs[1]):
+                self._seeded(take_turns)
+        except Refusal:
+            raise
+        except (Exception, Strayed):
+            return False
+        return difference(runs[0].sketches, self.found.reference) <= self._tolerance
 
     def _try(
         self, paths: Sequence[Path], probes: Mapping[int, Probe] | None = None, last_step: float = math.inf
@@ -202,9 +207,8 @@ class Examiner:
     def _examine_batches(self, steps: list[int]) -> None:
         try:
             if self._find_layouts():
-                self._try(
-                    [_FIRST, self._other], dict.fromkeys(steps, self._probe_rows), last_step=max(steps, default=0)
-                )
+                probes = dict.fromkeys(steps, self._probe_rows)
+                self._try([self._other, _FIRST], probes, last_step=max(steps, default=0))
                 self._find_batch_size()
             elif self._is_repeated():
                 raise Refusal(_SEEDS if self.fixed else _ROWS.format("it"))
@@ -256,10 +260,16 @@ class Examiner:
 
     def _probe_rows(self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments) -> None:
         """The first path beside two companions in turn. Against its output alone, only a coarse test is possible."""
-        first, second = (self._evaluated(run, use, function, arguments, [1.0, factor])[:1] for factor in (1.0, 0.5))
+        first, second = (self._evaluated(run, use, function, arguments, [factor, 1.0])[1:] for factor in (1.0, 0.5))
         is_alike = difference([first], [self.found.outputs[run.step]]) <= max(self._tolerance, TUNING.coarse_rounding)
         if not is_alike or difference([first], [second]) > self._tolerance:
             raise Refusal(_ROWS.format("its `network`"))
+
+    def _probe_surroundings(self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments) -> None:
+        """A loop may leave something for its network to read, such as a condition, which another call overwrites."""
+        output = self._evaluated(run, use, function, arguments, [1.0])
+        if difference([output], [self.found.outputs[run.step]]) > self._tolerance:
+            raise Strayed("gets another output from its network")
 
     def _evaluated(
         self, run: DryRun, use: Use, function: Callable[..., Any], arguments: Arguments, factors: list[float]

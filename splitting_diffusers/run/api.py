@@ -27,7 +27,8 @@ def fit(process: Process[Any], pilot_budget: int, **options: Unpack[FitOptions])
     """Spend at most `pilot_budget` on pilot paths, and learn from them where to split."""
     refuse_unknown(options, FitOptions.__annotations__)
     request = Request.of(None, {**options, "pilot_budget": pilot_budget})
-    checked = admit(process, options, wants_splits=True, needs=Needs(request.pilot_budget, ranks=False, previews=True))
+    needs = Needs(request.pilot_budget, ranks=False, previews=_regresses(request))
+    checked = admit(process, options, wants_splits=True, needs=needs)
     check_purity(checked, splits=True)
     return fit_allocation(checked, request, _bar(options))
 
@@ -77,7 +78,13 @@ def _start(process: Process[Any], budget: int | None, options: SampleOptions, ke
 def _needs(request: Request, may_split: bool) -> Needs:
     is_focused = request.focus is not None
     ranks = request.coupling in RANKED or (request.coupling == "auto" and may_split)
-    return Needs(request.budget, may_split, ranks, is_focused or asks_for_full_pilot(request), is_focused)
+    previews = is_focused or (asks_for_full_pilot(request) and _regresses(request))
+    return Needs(request.budget, may_split, ranks, previews, is_focused)
+
+
+def _regresses(request: Request) -> bool:
+    """Whether a full pilot would regress on previews."""
+    return request.pilot is None or request.pilot.objective == "ks"
 
 
 def admit(

@@ -57,6 +57,23 @@ def test_a_loop_that_reads_only_the_first_condition_of_its_batch_is_refused():
         sample(loop, 1000)
 
 
+def test_a_condition_that_the_loop_leaves_for_its_network_to_read_reaches_the_right_samples():
+    shared = {}
+
+    class Reading(Denoiser):
+        def forward(self, x, sigma):
+            return super().forward(x, sigma, shared["shift"])
+
+    def function(count, shift):
+        shared["shift"] = shift
+        return ancestral(net, count, steps=4)
+
+    net = Reading()
+    with pytest.warns(UserWarning, match="all its calls share"):
+        results = sample(Loop(function, net, {"shift": 10 * SHIFTS}, max_batch_size=8), 200, generator=seed(0))
+    assert torch.allclose(results.mean().value.float().mean(1), 10 * SHIFTS[:, 0], atol=1.0)
+
+
 def test_a_stream_and_a_stored_run_give_the_samples_and_the_cost_of_a_plain_call(tmp_path):
     net = Denoiser()
     loop, options = Loop(partial(ancestral, net), net), {"num_groups": 4, "coupling": "antithetic"}
@@ -175,7 +192,7 @@ def test_a_hint_does_nothing_outside_a_run_and_saves_the_pilot_inside_one():
     net = Denoiser()
     assert torch.equal(untouched(partial(hinting, net), 3), untouched(partial(ancestral, net), 3))
     spent = [Loop(partial(sampler, net), net).prepare(Needs(previews=True))[1] for sampler in (hinting, ancestral)]
-    assert spent[0] == 8 < spent[1]
+    assert spent[0] == 9 < spent[1]
 
 
 @pytest.mark.filterwarnings("ignore:The tail")

@@ -314,9 +314,9 @@ def test_bad_arguments_are_named(arguments, error, text):
 def test_the_smallest_budget_that_is_named_works_and_a_tiny_one_is_not_passed():
     net = Denoiser()
     loop = Loop(partial(ancestral, net), net)
-    with pytest.raises(ValueError, match="smallest that works is 16"):
-        sample(loop, 15)
-    assert run(ancestral, 16)[0].nfe == 16
+    with pytest.raises(ValueError, match="smallest that works is 17"):
+        sample(loop, 16)
+    assert run(ancestral, 17)[0].nfe == 17
     with counted(net) as rows, pytest.raises(ValueError, match="budget is too small"):
         sample(loop, 3)
     assert sum(rows) <= 3
