@@ -100,7 +100,7 @@ DROPOUT, NORM, OWN = nn.Sequential(nn.Linear(3, 3), nn.Dropout(0.5)), nn.BatchNo
         (lambda: Walk(lambda x: x - 0.01 * x.mean(0)), "Walk gives for one row"),
         (lambda: denoising(lambda x, t: DROPOUT(x)), r"`DROPOUT.1`, the Dropout is in training mode.*eval"),
         (lambda: sde(lambda t, x: NORM(x)), r"`NORM`, the BatchNorm1d is in training mode.*eval"),
-        (lambda: Walk(lambda x: x + torch.randn_like(x)), "Walk draws random numbers.*`noise`"),
+        (lambda: Walk(lambda x: x + torch.randn_like(x)), "Walk draws random numbers.*`noise`.*`Loop`"),
         (lambda: Walk(lambda x: x + np.random.rand()), "draws random numbers"),
         (lambda: denoising(lambda x, t: x + OWN.normal()), "draws random numbers"),
         (lambda: sde(0.0, initial=lambda z: torch.rand_like(z), shape=3), "`initial` draws random numbers"),
