@@ -298,7 +298,9 @@ def main(argv: list[str] | None = None) -> None:
     store = Store("loops", arguments.results)
     for part in arguments.parts or PARTS:
         PARTS[part](store)
-    if not arguments.parts:
+    if arguments.parts == ["time"]:
+        print(time_table(store))
+    elif not arguments.parts:
         for name, make in {"ports": ports_table, "worth": worth_table, "time": time_table}.items():
             replace_section(ROOT / "docs" / "loops.md", name, make(store))
 
