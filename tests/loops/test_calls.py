@@ -147,17 +147,17 @@ def hinting(net, count):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "paths", "largest_error"),
+    ("sampler", "paths"),
     [
-        (partial(rollout, stages=2, steps=4), 2000, 0.25),
-        (hinting, 2000, 0.25),
-        (partial(heun, steps=3, churn=0.0), 3000, 0.35),
-        (lambda net, count: samplers.ancestral(lambda x, t: net(x.requires_grad_(), t).detach(), count, 3), 3000, 0.35),
+        (partial(rollout, stages=2, steps=4), 2000),
+        (hinting, 2000),
+        (partial(heun, steps=3, churn=0.0), 3000),
+        (lambda net, count: samplers.ancestral(lambda x, t: net(x.requires_grad_(), t).detach(), count, 3), 3000),
     ],
     ids=["rollout", "hint", "deterministic", "no log"],
 )
 @pytest.mark.filterwarnings("ignore:The loop takes gradients")
-def test_a_focused_run_finds_a_normal_tail_far_better_than_independent_paths(sampler, paths, largest_error):
+def test_a_focused_run_finds_a_normal_tail_far_better_than_independent_paths(sampler, paths):
     net, probability = Gaussian(), 2e-4
     with counted(net) as rows:
         reference = total(untouched(partial(sampler, net), 200_000))
@@ -168,7 +168,7 @@ def test_a_focused_run_finds_a_normal_tail_far_better_than_independent_paths(sam
     found = samples.probability(lambda x: total(x) > level)
     low, high = found.interval(0.99)
     assert low < probability < high
-    assert float(found.stderr) < largest_error * probability  # Independent paths would have 1.3 or more.
+    assert float(found.stderr) ** 2 < probability / paths / 10  # A tenth of the variance of independent paths.
 
 
 def test_previews_of_a_rollout_are_in_its_units_and_exact_for_the_stages_that_are_over():

@@ -212,7 +212,8 @@ def test_a_loop_that_switches_its_networks_mode_is_split_and_leaves_it_as_it_was
     samples, warned = run(evaluating, 200, net, **SPLITS)
     assert (has_split(samples), warned) == (True, "")
     assert module_state(net) == before
-    assert torch.equal(samples.values, run(SHORT, 200, net.eval(), **SPLITS)[0].values)
+    # Its calls never take turns, which saves the row for trying that.
+    assert torch.equal(samples.values, run(SHORT, 201, net.eval(), **SPLITS)[0].values)
 
 
 def under_autocast(net, count):
