@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -89,6 +89,7 @@ class Trace:
         own_draws: The shape of each draw from a generator of the loop's own, and that generator's state as a hash.
         differentiates: Whether a network gets an input whose gradient is wanted.
         hints: Whether the loop calls `Loop.hint`.
+        cache: Where a network leaves something that depends on its input, if it does.
         draw_layout, network_layout: Those of a batch's draws, and of what its networks get and give.
     """
 
@@ -97,6 +98,7 @@ class Trace:
     own_draws: list[tuple[tuple[int, ...], str]]
     differentiates: bool
     hints: bool
+    cache: str | None
     draw_layout: Layout = field(default_factory=Layout)
     network_layout: Layout = field(default_factory=Layout)
 
@@ -122,12 +124,14 @@ class Call(ABC):
 
     Attributes:
         hint: What the loop last gave `Loop.hint`.
+        was_bypassed: Whether another thread has used a network while the function ran.
     """
 
     def __init__(self, sampler: Sampler, conditions: Tensor) -> None:
         self.sampler = sampler
         self.paths = len(conditions)
         self.hint: Tensor | None = None
+        self.was_bypassed = False
         self.coroutine = Coroutine(partial(self._run, conditions), sampler.device)
         self._replaced: list[tuple[dict[str, Any], str, Any, Any]] = []
 
@@ -209,9 +213,13 @@ class _Intercepted:
     def __init__(self, call: Call, number: int, function: Callable[..., Any]) -> None:
         self._call, self._number, self.__wrapped__ = call, number, function
 
+    def __deepcopy__(self, memo: Any) -> NoReturn:
+        raise Refusal("it copies its network. Do that once, before the loop, and give the copy as `network`")
+
     @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if RUNNING.get() is not self._call:
+            self._call.was_bypassed = True
             return self.__wrapped__(*args, **kwargs)
         # By way of `AnsweredDraws`, which is off while it passes a function on. So the network runs at its full speed.
         return handle_torch_function(self._call.network, (), self._number, self.__wrapped__, (args, kwargs))

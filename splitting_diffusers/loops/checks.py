@@ -91,7 +91,10 @@ class Examiner:
         """With what is `known` of the same loop at other steps, its networks are not tried again."""
         if known is not None:
             self.found = replace(known, outputs={}, has_other_draws=known.has_other_draws or self.found.has_other_draws)
-        found, steps = self.found, _middle_steps(self.trace) if known is None else []
+        if self.trace.cache is not None:
+            self._distrust(f"has a network that keeps a state from one call to the next, in `{self.trace.cache}`")
+        found = self.found
+        steps = _middle_steps(self.trace) if known is None and found.is_repeatable else []
         found.reference = self.run([_FIRST], dict.fromkeys(steps, self._probe_state))
         if not self.trace.samples.isfinite().any() and not found.reference[-1].any():
             self._distrust("gives NaN for made-up outputs of its network, so it could not be checked")

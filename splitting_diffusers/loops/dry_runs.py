@@ -15,14 +15,18 @@ from torch import Tensor
 
 from ..basics.checks import describe
 from ..basics.fingerprints import digest, tensor_digest
-from ..diffusion.interception import rows_in
-from ..diffusion.nested import Arguments, leaves, outline
+from ..diffusion.interception import main_input, rows_in
+from ..diffusion.nested import Arguments, leaves, map_tensors, outline
 from ..diffusion.replay.trace import made_up, precision
+from ..process.purity import tensors_of
 from .call import Call, Refusal, Sampler, Step, Trace, TracedCall, Use, plain, wants_gradient
 from .rows import Strayed, sketch, tensors_in, with_tensors
 from .tuning import TUNING
 
-EQUAL_COSTS = "A budget needs equal paths, which rules out adaptive steps and rejection"
+EQUAL_COSTS = (
+    "A budget needs equal paths, which rules out adaptive steps and rejection. So does choosing a network at random, "
+    "or one that adds to a list among its arguments"
+)
 _WINDOWS = 1009
 
 
@@ -69,6 +73,7 @@ class Tracer(Call):
         self._own_draws: list[tuple[tuple[int, ...], str]] = []
         self._differentiates = False
         self._weights: list[str] = []
+        self._cache: str | None = None
 
     def trace(self) -> Trace:
         with closing(self):
@@ -76,6 +81,8 @@ class Tracer(Call):
                 samples = self.resume()
             finally:
                 self.sampler.module_state.look()
+        if self.was_bypassed:
+            raise Refusal("it calls its `network` on another thread, where its rows cannot be counted or logged")
         if len(self._steps) == 1:
             raise Refusal("it never calls its `network`. Give the module that it calls, as in `network=model.unet`")
         if samples.shape[:1] != (1,):
@@ -84,7 +91,7 @@ class Tracer(Call):
             raise Refusal("it swaps or changes its network's weights, which all paths share. Do that before the loop")
         if self.hint is not None and self.hint.shape != samples.shape:
             raise Refusal(f"`Loop.hint` needs the samples' {describe(samples)}, but got {describe(self.hint)}")
-        return Trace(self._steps, samples, self._own_draws, self._differentiates, self.hint is not None)
+        return Trace(self._steps, samples, self._own_draws, self._differentiates, self.hint is not None, self._cache)
 
     def draw(self, shape: Sequence[int]) -> Tensor:
         self._steps[-1].draws.append(tuple(shape))
@@ -116,11 +123,10 @@ class Tracer(Call):
         flags = outline(arguments, lambda leaf: leaf if isinstance(leaf, bool | str) else type(leaf).__name__)
         key = number, flags, tuple(each.shape for each in tensors_in(arguments)), precision(self.sampler.device)
         if key not in self._ledger.templates:
-            self._ledger.spend(rows_in(arguments))
             with self.released():
                 self.sampler.module_state.look()
             try:
-                output = self.evaluate(function, arguments)
+                output = self._watched(number, function, arguments)
             finally:
                 # What a network does to itself, such as counting its calls, is not the loop's doing.
                 with self.released():
@@ -129,6 +135,38 @@ class Tracer(Call):
                 raise Refusal(f"its `network` must return tensors, but returned {describe(output)}")
             self._ledger.templates[key] = with_tensors(output, [plain(each).clone() for each in tensors_in(output)])
         return self._ledger.templates[key]
+
+    def _watched(self, number: int, function: Callable[..., Any], arguments: Arguments) -> Any:
+        """A real evaluation. If it leaves tensors behind, a second one shows whether those depend on its input.
+
+        Later steps may read such a cache, and so may the loop. Paths that take turns would then get each other's.
+        """
+        main = main_input(arguments)
+        halved = map_tensors(lambda each: each / 2 if each is main and each.is_floating_point() else each, arguments)
+        output, first = self._with_what_it_leaves(number, function, arguments)
+        if first and self._cache is None:
+            _, second = self._with_what_it_leaves(number, function, halved)
+            self._cache = next((name for name, total in second.items() if total != first.get(name)), None)
+        return output
+
+    def _with_what_it_leaves(
+        self, number: int, function: Callable[..., Any], arguments: Arguments
+    ) -> tuple[Any, dict[str, float]]:
+        """The output, and the sum of each tensor that was made or written to, where the user's code can find it."""
+
+        def held() -> dict[str, tuple[Tensor, int]]:
+            with self.released():
+                found = tensors_of({"network": self.sampler.networks[number], "function": self.sampler.function})
+            return {name: (each, 0 if each.is_inference() else each._version) for name, each in found.items()}  # noqa: SLF001
+
+        self._ledger.spend(rows_in(arguments))
+        before = {id(each): (each, version) for each, version in held().values()}
+        output = self.evaluate(function, arguments)
+        left = {
+            name: each for name, (each, version) in held().items() if before.get(id(each), (None, -1))[1] != version
+        }
+        readable = {name: each for name, each in left.items() if type(each) is Tensor and not each.is_meta}
+        return output, {name: float(plain(each).abs().float().nan_to_num().sum()) for name, each in readable.items()}
 
     def _read_weights(self) -> list[str]:
         """Digests of each network's first and last weight."""

@@ -78,10 +78,15 @@ def _size(sizes: Sequence[Any], options: dict[str, Any]) -> Sequence[int]:
     return tuple(map(int, size))
 
 
-def _uniform(like: Tensor, normal: Tensor) -> Tensor:
-    """Strictly between 0 and 1, also once it has the dtype of `like`."""
-    dtype = like.dtype if like.is_floating_point() and like.element_size() < 4 else torch.float32
-    return torch.special.ndtr(normal).clamp(torch.finfo(dtype).tiny, 1 - torch.finfo(dtype).eps / 2)
+def _uniform(normal: Tensor) -> Tensor:
+    """Strictly between 0 and 1."""
+    limits = torch.finfo(torch.float32)
+    return torch.special.ndtr(normal).clamp(limits.tiny, 1 - limits.eps / 2)
+
+
+def _uniform_law(shape: Sequence[int], like: Tensor, low: float = 0.0, high: float = 1.0) -> _Law | None:
+    """In half precision each device rounds its uniform numbers in a way of its own, which shows in their law."""
+    return None if like.element_size() < 4 else _Law(shape, like, lambda z: low + (high - low) * _uniform(z))
 
 
 def _randn(*sizes: Any, **options: Any) -> _Law:
@@ -102,23 +107,20 @@ def _normal_(tensor: Tensor, mean: float = 0.0, std: float = 1.0, **options: Any
     return _Law(tensor.shape, tensor, lambda z: mean + std * z)
 
 
-def _rand(*sizes: Any, **options: Any) -> _Law:
-    like = _like(None, options)
-    return _Law(_size(sizes, options), like, partial(_uniform, like))
+def _rand(*sizes: Any, **options: Any) -> _Law | None:
+    return _uniform_law(_size(sizes, options), _like(None, options))
 
 
-def _rand_like(input: Tensor, **options: Any) -> _Law:
-    like = _like(input, options)
-    return _Law(input.shape, like, partial(_uniform, like))
+def _rand_like(input: Tensor, **options: Any) -> _Law | None:
+    return _uniform_law(input.shape, _like(input, options))
 
 
-def _uniform_(tensor: Tensor, low: float = 0.0, to: float = 1.0, **options: Any) -> _Law:
-    low = options.get("from", low)
-    return _Law(tensor.shape, tensor, lambda z: low + (to - low) * _uniform(tensor, z))
+def _uniform_(tensor: Tensor, low: float = 0.0, to: float = 1.0, **options: Any) -> _Law | None:
+    return _uniform_law(tensor.shape, tensor, options.get("from", low), to)
 
 
 def _exponential_(tensor: Tensor, lambd: float = 1.0, **options: Any) -> _Law:
-    return _Law(tensor.shape, tensor, lambda z: -_uniform(z, z).log() / lambd)
+    return _Law(tensor.shape, tensor, lambda z: -_uniform(z).log() / lambd)
 
 
 def _randint(*given: Any, **options: Any) -> _Law | None:
@@ -126,11 +128,11 @@ def _randint(*given: Any, **options: Any) -> _Law | None:
     low, high = map(int, (0, *bounds)[-2:])
     if not 0 < high - low <= _MOST_INTEGERS:
         return None
-    return _Law(size, _like(None, options, torch.int64), lambda z: low + ((high - low) * _uniform(z, z)).long())
+    return _Law(size, _like(None, options, torch.int64), lambda z: low + ((high - low) * _uniform(z)).long())
 
 
 def _bernoulli(input: Tensor, p: float | None = None, **options: Any) -> _Law:
-    return _Law(input.shape, input, lambda z: _uniform(z, z) < (input if p is None else p))
+    return _Law(input.shape, input, lambda z: _uniform(z) < (input if p is None else p))
 
 
 def _multinomial(input: Tensor, num_samples: int, replacement: bool = False, **options: Any) -> _Law | None:
@@ -139,7 +141,7 @@ def _multinomial(input: Tensor, num_samples: int, replacement: bool = False, **o
 
     def chosen(z: Tensor) -> Tensor:
         totals = input.cumsum(-1, dtype=torch.float32)
-        return torch.searchsorted(totals, _uniform(z, z) * totals[..., -1:]).clamp(max=input.shape[-1] - 1)
+        return torch.searchsorted(totals, _uniform(z) * totals[..., -1:]).clamp(max=input.shape[-1] - 1)
 
     return _Law((*input.shape[:-1], num_samples), _like(input, {}, torch.int64), chosen)
 

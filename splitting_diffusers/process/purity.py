@@ -244,6 +244,11 @@ def _changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
     return [name for name, value in after.items() if not is_same(before.get(name), value)]
 
 
+def tensors_of(things: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The tensors that `things` hold, apart from weights, by the names that their author knows."""
+    return {name: thing for name, thing in _reachable(things) if isinstance(thing, Tensor)}
+
+
 def networks_of(function: Any) -> list[nn.Module]:
     """The modules that `function` is or holds, without their layers."""
     return [thing for _, thing in _reachable({"": function}, 3, into_modules=False) if isinstance(thing, nn.Module)]

@@ -1,6 +1,8 @@
 """What cannot be split is run in a way that is right, or refused. Either way the reason is given."""
 
+import copy
 import random
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -43,6 +45,28 @@ class Remembering(Denoiser):
     def forward(self, x, sigma):
         self.earlier = super().forward(x, sigma, earlier=self.earlier)
         return self.earlier
+
+
+class Caching(Denoiser):
+    """Only its first step fills the cache, as in DeepCache."""
+
+    def forward(self, x, sigma):
+        if sigma >= getattr(self, "highest", 0):
+            self.highest, self._features = float(sigma), [x.tanh()]
+        return super().forward(x, sigma) + self._features[0] / 10
+
+
+class WithTable(Denoiser):
+    """What it leaves behind does not depend on its input."""
+
+    def forward(self, x, sigma):
+        self.table = torch.arange(SIZE) / 100
+        return super().forward(x, sigma) + self.table
+
+
+def on_a_thread_at_times(net, count):
+    with ThreadPoolExecutor(1) as pool:
+        return SHORT(lambda x, sigma: net(x, sigma) + pool.submit(net, x, sigma).result(), count)
 
 
 def forgetting(net, count):
@@ -129,6 +153,8 @@ def module_state(net):
         (lambda net, count: SHORT(Denoiser(), count), Denoiser, "never calls its `network`"),
         (lambda net, count: SHORT(net, 5), Denoiser, r"for count=1 it returned shape \(5, 4\)"),
         (lambda net, count: SHORT(lambda x, t: torch.vmap(net, (0, None))(x, t), count), Denoiser, "vmap"),
+        (on_a_thread_at_times, Denoiser, "on another thread"),
+        (lambda net, count: SHORT(copy.deepcopy(net), count), Denoiser, "copies its network"),
         (with_wrong_hint, Denoiser, "`Loop.hint` needs the samples' shape"),
     ],
 )
@@ -152,6 +178,8 @@ def test_a_loop_without_one_law_or_one_cost_is_refused(sampler, make_net, reason
         (SHORT, Layered, "training mode"),
         (partial(tidying_up_afterwards, []), Denoiser, "remembers its last call"),
         (forgetting, Remembering, "keeps a state"),
+        (SHORT, Caching, "`network._features[0]`"),
+        (partial(SHORT, draw=lambda x: torch.rand_like(x, dtype=torch.bfloat16).float()), Denoiser, "from elsewhere"),
     ],
 )
 def test_a_loop_that_cannot_be_batched_makes_each_sample_alone(sampler, make_net, reason):
@@ -169,6 +197,11 @@ def test_a_loop_that_cannot_be_batched_makes_each_sample_alone(sampler, make_net
     assert counts[-len(samples) :] == [1] * len(samples)
     assert len(samples.values.unique(dim=0)) == len(samples) >= 8
     assert torch.equal(run(sampler, 40, net)[0].values, samples.values)
+
+
+def test_a_table_that_a_network_makes_for_itself_is_no_state():
+    samples, warned = run(SHORT, 200, WithTable(), **SPLITS)
+    assert has_split(samples) and not warned
 
 
 def test_interacting_rows_have_the_law_of_one_sample_if_that_is_asked_for():
