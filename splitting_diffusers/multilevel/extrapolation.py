@@ -4,7 +4,7 @@
 
     dₗ = c · (nₗ₋₁^−p − nₗ^−p) · gₗ,    with gₗ standard normal, and a correlation of r^|l − m| between gₗ and gₘ.
 
-With r = 1 this is Richardson's law, and r < 1 allows for its higher terms, as in Oates et al. (2025). A difference
+With r = 1 this is Richardson's law, and r < 1 allows for its higher terms, as in Oates et al. (2024). A difference
 before level k follows no law, and is as large as its paths' differences allow. The size c has a prior like the
 half-Cauchy (Gelman, 2006), whose scale is that of the paths' own differences, which no mean can exceed. Below that it
 is nearly even on a log scale, so a bias that noise hides may be anything up to that noise. The second-order solver lies
