@@ -45,7 +45,7 @@ class KS:
         self._sorted: dict[torch.dtype, tuple[np.ndarray, ...]] = {}
 
     def __call__(self, samples: Any) -> float:
-        from .sweep import largest_gap  # Importing numba is slow, and nothing else needs it.
+        from .sweep import largest_gap  # Importing numba is slow.
 
         points, own_weights = _points_and_weights(samples, self._dimension)
         dtype = coarser(points.dtype, self._reference[0].dtype)

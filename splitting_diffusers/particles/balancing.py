@@ -8,6 +8,7 @@ So for each coordinate, the signs s of its pairs are chosen to make this small:
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from itertools import product
 
@@ -18,9 +19,10 @@ from torch import Tensor
 from ..basics.devices import to_device, without_autocast
 from .ordering import Padding, group_mean
 
-_DIRECTIONS = 8
-# The draws that are balanced at once. A CPU is quickest within its cache, and a GPU with few kernels.
-_CPU_DRAWS, _DEVICE_DRAWS = 2**16, 2**25
+DIRECTIONS = 8
+# The positions come from at most this many coordinates, which show the distances between particles well enough.
+_MOST_COORDINATES = 2**14
+_DRAWS_AT_ONCE = 2**25
 # On a GPU, a direction with less than this share of the variance counts for less than its length.
 _LEAST_SHARE = 1e-3
 
@@ -30,6 +32,7 @@ def main_positions(keys: Tensor, padding: Padding | None = None) -> Tensor:
 
     With X a group's centred keys and Ω a fixed Gaussian matrix, they are X·Q for an orthonormal basis Q of XᵀX·Ω.
     """
+    keys = keys[..., _some_coordinates(keys.shape[2], keys.device)]
     centred = keys - group_mean(keys, padding)
     if padding is not None:
         centred.masked_fill_(padding.filler, 0)
@@ -68,8 +71,7 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
     broken = None if padding is None else padding.filler[:, 1::2].transpose(0, 1)
     offsets = torch.arange(0, groups * order.shape[1], order.shape[1], device=order.device)[:, None]
     table = positions.flatten(1)
-    columns = max(1, (_CPU_DRAWS if draws.is_cpu else _DEVICE_DRAWS) // pairs)
-    for some, part in product(_slices(groups, max(1, columns // width)), _slices(width, columns)):
+    for some, part in blocks(groups, width, max(1, _DRAWS_AT_ONCE // pairs)):
         own = by_pair[:, some, part]
         rows = torch.add(members[:, :, some, part], offsets[some], out=order.new_empty(2, *own.shape))
         first, second = rows.view(2, -1)
@@ -78,6 +80,11 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
             own.mul_(_opposing_signs(effects))
         else:
             own.mul_(_opposing_signs(effects.masked_fill_(broken[:, some], 0)).masked_fill_(broken[:, some], 1))
+
+
+def blocks(groups: int, width: int, columns: int) -> Iterator[tuple[slice, slice]]:
+    """Some groups and some of their coordinates at a time, with about `columns` of those in all."""
+    return product(_slices(groups, max(1, columns // width)), _slices(width, columns))
 
 
 def _slices(count: int, most: int) -> list[slice]:
@@ -106,6 +113,15 @@ def _opposing_signs(effects: Tensor) -> Tensor:
 
 
 @cache
+def _some_coordinates(dimension: int, device: torch.device) -> Tensor | slice:
+    """Chosen at random, as a stride could meet one channel or one column only."""
+    if dimension <= _MOST_COORDINATES:
+        return slice(None)
+    chosen = np.sort(np.random.default_rng(0).choice(dimension, _MOST_COORDINATES, replace=False))
+    return to_device(torch.from_numpy(chosen), device)
+
+
+@cache
 def _start_axes(dimension: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    axes = np.random.default_rng(0).standard_normal((dimension, min(dimension, _DIRECTIONS)))
+    axes = np.random.default_rng(0).standard_normal((dimension, min(dimension, DIRECTIONS)))
     return to_device(torch.from_numpy(axes).to(dtype), device)

@@ -16,8 +16,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..basics.devices import to_device
-from .balancing import balance, main_positions
-from .ordering import MAX_DIMENSION, Padding, hilbert_order, rank_order
+from .balancing import DIRECTIONS, balance, blocks, main_positions
+from .ordering import MAX_DIMENSION, Padding, hilbert_order, matched_keys, rank_order
 
 _BITS = 52
 # These pair particles by their values, and take an allocation's `coupled_profile`.
@@ -25,6 +25,8 @@ RANKED = ("sorted", "balanced", "array-rqmc")
 # The float64 with these bits above 52 binary digits u is 1 + u.
 _ONE = np.float64(1).view(np.uint64)
 _DRAWS_AT_ONCE = 2**16
+# Up to this many particles, counting their ranks is quicker than sorting them.
+_MOST_COUNTED = 64
 
 
 Streams = Sequence[np.random.Generator]
@@ -43,16 +45,37 @@ def antithetic(keys: Tensor, width: int, streams: Streams, padding: Padding | No
 
 def sorted_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """For each coordinate separately, neighbours in rank get ξ and −ξ, and neighbouring pairs get unlike sizes |ξ|."""
-    return _hand_out(_spread_sizes(keys, width, streams, padding), rank_order(keys, width, padding))
+    return _pairs(keys, width, streams, padding, balanced=False)
 
 
 def balanced_pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
     """Sorted pairs, whose signs `balancing` then sets against each other by where the particles lie as a whole."""
-    order, whole_pairs = rank_order(keys, width, padding), keys.shape[1] // 2
+    return _pairs(keys, width, streams, padding, balanced=keys.shape[1] >= 4)
+
+
+def _pairs(keys: Tensor, width: int, streams: Streams, padding: Padding | None, balanced: bool) -> Tensor:
     draws = _spread_sizes(keys, width, streams, padding)
-    if whole_pairs > 1:
-        balance(draws[:, :whole_pairs], order, main_positions(keys, padding), padding)
+    positions = main_positions(keys, padding) if balanced else None
+    if keys.is_cpu and padding is None:
+        return _compiled_pairs(draws, matched_keys(keys, width), positions)
+    order = rank_order(keys, width, padding)
+    if positions is not None:
+        balance(draws[:, : keys.shape[1] // 2], order, positions, padding)
     return _hand_out(draws, order)
+
+
+def _compiled_pairs(draws: Tensor, keys: Tensor, positions: Tensor | None) -> Tensor:
+    from . import kernels  # Importing numba is slow, so it waits until it is needed.
+
+    groups, count, width = keys.shape
+    if count <= _MOST_COUNTED:
+        order = kernels.order_by_counting(keys.contiguous().numpy())
+    else:
+        order = rank_order(keys, width).contiguous().numpy()
+    table = np.zeros((groups, count, 0 if positions is None else DIRECTIONS), draws.numpy().dtype)
+    if positions is not None:
+        table[..., : len(positions)] = positions.numpy().transpose(1, 2, 0)
+    return torch.from_numpy(kernels.hand_out(draws.numpy(), order, table))
 
 
 def array_rqmc(keys: Tensor, width: int, streams: Streams, padding: Padding | None = None) -> Tensor:
@@ -162,16 +185,14 @@ def spread_normal(
         own[:rows] = stream.bit_generator.random_raw((rows, width))
     shifts = words[:, :1] >> np.uint64(64 - _BITS) | _ONE
     sign_bytes = words[:, 1:].reshape(len(counts), -1).view(np.uint8)
-    draws = torch.empty(len(counts), most, width, dtype=dtype, device="cpu")
-    step = max(1, _DRAWS_AT_ONCE // (most * width))
-    for first in range(0, len(counts), step):
-        some = slice(first, first + step)
-        uniform = (shifts[some] ^ _van_der_corput(most)).view(np.float64)
+    signs = np.unpackbits(sign_bytes, axis=1, count=most * width).view(np.int8).reshape(-1, most, width)
+    draws = np.empty(signs.shape, np.float64 if dtype == torch.float64 else np.float32)
+    for some, part in blocks(len(counts), width, max(1, _DRAWS_AT_ONCE // most)):
+        uniform = (shifts[some, :, part] ^ _van_der_corput(most)).view(np.float64)
         uniform -= 1 - 2.0 ** -(_BITS + 1)  # The middle of its cell, which is neither 0 nor 1.
-        signs = np.unpackbits(sign_bytes[some], axis=1, count=most * width).view(np.int8) * np.int8(2) - np.int8(1)
-        uniform *= signs.reshape(uniform.shape)
-        draws[some] = torch.from_numpy(uniform).erfinv_().mul_(math.sqrt(2))
-    return draws
+        torch.from_numpy(uniform).erfinv_()
+        np.multiply(uniform, signs[some, :, part] * math.sqrt(8) - math.sqrt(2), out=draws[some, :, part])
+    return torch.from_numpy(draws)
 
 
 @lru_cache(maxsize=64)

@@ -84,10 +84,14 @@ def curve_positions(dimension: int, bits: int) -> np.ndarray:
     return position.astype(np.int32)
 
 
-def rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
+def matched_keys(keys: Tensor, width: int) -> Tensor:
     """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
-    if keys.shape[2] != width:
-        keys = keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
+    return keys if keys.shape[2] == width else keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
+
+
+def rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
+    """The order (groups, n, width) of the particles for each coordinate of the noise."""
+    keys = matched_keys(keys, width)
     if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
         return stable_order(keys, padding)
     # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.

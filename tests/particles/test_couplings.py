@@ -1,5 +1,7 @@
 """Invariant 1: whatever the coupling, each single leaf has the sampler's exact law."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from scipy import stats
 from splitting_diffusers import SDE, Allocation, sample, stream
 from splitting_diffusers.particles import balancing, couplings
 from splitting_diffusers.particles.engine import WaveNoise
-from splitting_diffusers.particles.ordering import curve_positions
+from splitting_diffusers.particles.ordering import Padding, curve_positions
 from splitting_diffusers.particles.plan import Tree
 
 from ..chains import ou, ou_deviation, seed
@@ -138,6 +140,23 @@ def test_the_quick_ranking_equals_a_stable_sort():
     assert torch.equal(couplings.rank_order(keys, 5), keys.argsort(dim=1, stable=True))
 
 
+@pytest.mark.parametrize("coupling", [couplings.sorted_pairs, couplings.balanced_pairs])
+@pytest.mark.parametrize(("count", "dimension", "width"), [(1, 3, 3), (7, 130, 130), (22, 2, 5), (81, 9, 4)])
+def test_the_compiled_pairs_equal_those_of_tensors(coupling, count, dimension, width):
+    """Padding takes the way of tensors, even if no row is filler. The keys have ties."""
+    keys = (4 * torch.randn(2, count, dimension, dtype=torch.float64, generator=seed(0))).round()
+    keys[..., 0] += torch.rand(2, count, generator=seed(1))
+    padding = Padding([count] * 2, torch.zeros(2, count, 1, dtype=torch.bool))
+    compiled, tensors = (coupling(keys, width, np.random.default_rng(0).spawn(2), each) for each in (None, padding))
+    assert torch.equal(compiled, tensors)
+
+
+def test_keys_that_are_not_numbers_still_give_every_particle_a_draw():
+    keys = torch.tensor([math.nan, 1.0, math.inf, math.nan, -math.inf, 0.0]).view(1, 6, 1)
+    noise = couplings.sorted_pairs(keys, 1, [np.random.default_rng(0)]).flatten().sort().values
+    assert torch.equal(noise, -noise.flip(0)) and len(noise.unique()) == 6
+
+
 def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
     """The sensitivity to the first coordinate is the second one, which that coordinate's ranks say nothing of."""
     keys = torch.randn(1, 21, 4, generator=seed(0)).expand(4000, -1, -1)
@@ -152,9 +171,11 @@ def test_balancing_keeps_each_draw_normal_and_cancels_what_sorting_leaves():
 def test_balancing_in_pieces_changes_nothing(monkeypatch):
     keys = torch.randn(5, 13, 7, generator=seed(0))
     whole = couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5))
+    padding = Padding([13] * 5, torch.zeros(5, 13, 1, dtype=torch.bool))
     for draws_at_once in (1, 20, 100):
-        monkeypatch.setattr(balancing, "_CPU_DRAWS", draws_at_once)
-        assert torch.equal(couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5)), whole)
+        monkeypatch.setattr(balancing, "_DRAWS_AT_ONCE", draws_at_once)
+        monkeypatch.setattr(couplings, "_DRAWS_AT_ONCE", draws_at_once)
+        assert torch.equal(couplings.balanced_pairs(keys, 7, np.random.default_rng(0).spawn(5), padding), whole)
 
 
 @pytest.mark.parametrize("rank", [0, 3, 8])
