@@ -59,6 +59,11 @@ def as_tensor(name: str, data: Any, *, may_be_missing: bool = False) -> Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
+def all_finite(values: Tensor) -> bool:
+    """The sum is the quick test. It can also overflow on finite values."""
+    return bool(values.sum().isfinite() or values.isfinite().all())
+
+
 def own_tensor(name: str, data: Any) -> Tensor:
     """`as_tensor`, as a copy on the CPU."""
     if isinstance(data, Owned):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.arrays import all_finite
 from ..basics.checks import describe, flag, one_of, optional_whole_number, warn, whole_number
 from ..basics.devices import joined
 from ..basics.fingerprints import digest
@@ -208,7 +209,7 @@ class CheckedProcess:
 
     def _finished(self, state: Any, count: int) -> Tensor:
         values = self._shaped("finish", state, count)
-        if not values.isfinite().all():
+        if not all_finite(values):
             raise FloatingPointError(f"The samples hold NaN or infinity after the last step, {self.num_steps - 1}.")
         return values
 

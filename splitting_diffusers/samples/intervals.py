@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -149,7 +150,12 @@ def are_enough(count: Tensor) -> Tensor:
 
 def critical_value(degrees: Tensor, level: float) -> Tensor:
     """Student's, for a two-sided interval."""
-    return -torch.from_numpy(special.stdtrit(degrees.flatten().numpy(), (1 - level) / 2)).view(degrees.shape)
+    # Most coordinates have the same degrees, and the function is slow.
+    each = degrees.numpy()
+    usual = each.max(initial=0.0)
+    values = np.full(each.shape, special.stdtrit(usual, (1 - level) / 2))
+    values[each != usual] = special.stdtrit(each[each != usual], (1 - level) / 2)
+    return -torch.from_numpy(values)
 
 
 class ErrorBar(NamedTuple):
@@ -253,13 +259,18 @@ def has_heavy_tail(dependence: Dependence, x: Tensor, moment: int = 1) -> Tensor
     one wide gap below a rare mode. Only the upper half of the roots counts as a tail.
     """
     largest = dependence.roots.maxima(x - x.amin(1, keepdim=True))
-    top = largest.topk(min(SETTINGS.spacings + 1, largest.shape[1]), dim=1).values
-    ranks = torch.arange(1, top.shape[1])[:, None]
-    spacings = ranks * (top[:, :-1] / top[:, 1:]).log()
-    in_tail = (top[:, 1:] > 0) & (2 * ranks <= dependence.roots.count[:, None] + 1e-6)
     majority = (SETTINGS.spacings + 1) // 2
-    critical = -math.log(special.betaincinv(majority, majority, SETTINGS.significance))
-    return (in_tail & (moment * spacings > critical)).sum(1) >= majority
+    critical = -math.log(special.betaincinv(majority, majority, SETTINGS.significance)) / moment
+    # Few coordinates fall off even as steeply as the last spacings alone would need, so only those are sorted.
+    least_fall = math.exp(critical * sum(1 / i for i in range(SETTINGS.spacings, SETTINGS.spacings - majority, -1)))
+    found = (largest * least_fall > largest.amax(1, keepdim=True)).sum(1) <= SETTINGS.spacings
+    conditions, coordinates = found.nonzero(as_tuple=True)
+    top = largest[conditions, :, coordinates].topk(min(SETTINGS.spacings + 1, largest.shape[1])).values
+    ranks = torch.arange(1, top.shape[1])
+    spacings = ranks * (top[:, :-1] / top[:, 1:]).log()
+    in_tail = (top[:, 1:] > 0) & (2 * ranks <= dependence.roots.count[conditions] + 1e-6)
+    found[conditions, coordinates] = (in_tail & (spacings > critical)).sum(1) >= majority
+    return found
 
 
 class Mean:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..basics.arrays import doubles, real
+from ..basics.arrays import all_finite, doubles, real
 from ..basics.checks import fraction, real_number
 from ..basics.devices import plain_cpu
 from ..basics.features import Features
@@ -17,7 +17,8 @@ from .estimate import Estimate, SampleEstimate
 from .estimators import Summary, combined
 from .intervals import Dependence
 
-_VALUES_AT_ONCE = 2**22
+# A block of coordinates fits the cache, but takes whole cache lines of each sample unless memory forbids.
+_VALUES_AT_ONCE, _FEWEST_COORDINATES, _MOST_VALUES = 2**18, 16, 2**22
 
 # Maps values (conditions, n, k) to a summary of shape (conditions, ..., k).
 Statistic = Callable[[Dependence, Tensor], Summary]
@@ -99,7 +100,8 @@ def _estimate(
         values, weights, replicates, roots = (_stack([conditions[i][field] for i in numbers]) for field in range(4))
         values = check(values.reshape(*weights.shape, -1))
         dependence = Dependence(weights, replicates, roots, conditions[numbers[0]].roots_stand_in)
-        blocks = values.split(max(1, _VALUES_AT_ONCE // weights.numel()), dim=2)
+        size = min(max(_VALUES_AT_ONCE, _FEWEST_COORDINATES * weights.numel()), _MOST_VALUES)
+        blocks = values.split(max(1, size // weights.numel()), dim=2)
         parts.append(combined([statistic(dependence, block) for block in blocks], partial(torch.cat, dim=-1)))
         dependences.append(dependence)
     order = torch.tensor([number for numbers in alike.values() for number in numbers]).argsort()
@@ -141,7 +143,7 @@ def _ordered(values: Tensor, source: str) -> None:
 
 
 def _finite(values: Tensor, source: str) -> None:
-    if not values.isfinite().all():
+    if not all_finite(values):
         _ordered(values, source)
         raise FloatingPointError(
             f"{source} infinity for {_how_many(values.isinf())}. Only `cdf` and `quantile` take it."

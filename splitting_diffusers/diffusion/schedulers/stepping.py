@@ -138,7 +138,8 @@ def forecast(scheduler: Any, output: Tensor, timestep: Any, sample: Tensor, **st
         return _by_stepping(scheduler, output, timestep, sample, step_options)
     dtype = torch.promote_types(sample.dtype, torch.float32)
     config = scheduler.config
-    clean = sample.to(dtype) * factors[0] + output[:, : sample.shape[1]].to(dtype) * factors[1]
+    clean, output, factor = sample.to(dtype) * factors[0], output[:, : sample.shape[1]].to(dtype), factors[1]
+    clean = clean.addcmul_(output, factor) if isinstance(factor, Tensor) else clean.add_(output, alpha=factor)
     if config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
         return scheduler._threshold_sample(clean)
     # A config also keeps the settings of the class that it was made from, which this one may ignore.
