@@ -26,8 +26,10 @@ lint: .venv/installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
+# The tests use azula's samplers alone. Its models ask for torchvision, which does not load beside this torch.
 .venv/installed: .venv/package
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps azula
 	touch $@
 
 # Every "name>=version" of pyproject.toml becomes "name==version".

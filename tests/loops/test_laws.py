@@ -6,11 +6,6 @@ from itertools import pairwise
 
 import pytest
 import torch
-from azula import sample as samplers_of_azula
-from azula.denoise import GaussianDenoiser
-from azula.guidance.dps import DPSSampler
-from azula.linalg.covariance import DiagonalCovariance
-from azula.noise import VPSchedule
 from diffusers import DDPMScheduler, EulerAncestralDiscreteScheduler
 from torch import nn
 
@@ -117,14 +112,18 @@ def test_a_default_run_has_the_closed_form_and_beats_independent_paths():
     ],
 )
 def test_the_samplers_of_azula_keep_their_law(name, splits):
-    net = GaussianDenoiser(torch.linspace(-1, 1, 3), DiagonalCovariance(torch.tensor([0.1, 0.4, 1.0])), VPSchedule())
+    azula = pytest.importorskip("azula", reason="`make test` installs it")
+    covariance = azula.linalg.covariance.DiagonalCovariance(torch.tensor([0.1, 0.4, 1.0]))
+    net = azula.denoise.GaussianDenoiser(torch.linspace(-1, 1, 3), covariance, azula.noise.VPSchedule())
     options = {"steps": 6, "silent": True}
     if name == "DPS":
-        sampler = DPSSampler(net, torch.ones(1), lambda x: x[..., :1], zeta=0.3, **options)
+        sampler = pytest.importorskip("azula.guidance.dps").DPSSampler(
+            net, torch.ones(1), lambda x: x[..., :1], zeta=0.3, **options
+        )
         with pytest.raises(ValueError, match="depends on the others in its batch"):
             run(lambda net, count: sampler(sampler.init((count, 3))), 600, net)
         return
-    sampler = getattr(samplers_of_azula, name)(net, **options)
+    sampler = getattr(azula.sample, name)(net, **options)
     samples, warned = run(lambda net, count: sampler(sampler.init((count, 3))), 10_000, net, **SPLITS)
     assert (has_split(samples), warned) == (splits, "")
     assert largest_z(samples, untouched(lambda count: sampler(sampler.init((count, 3))), 20_000)) < LARGEST_Z
