@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
 from typing import get_args, get_type_hints
 
 import pytest
@@ -16,6 +17,7 @@ from splitting_diffusers.cli.app import main, sample
 from splitting_diffusers.cli.arguments import ModelOptions, flags_of, one_line, parse_budget
 from splitting_diffusers.cli.comparison import RunErrors, best_step_count
 from splitting_diffusers.cli.loading import load_pipeline
+from splitting_diffusers.multilevel import planner
 from splitting_diffusers.particles.couplings import COUPLINGS
 
 from ..closed_forms import gaussian_denoiser
@@ -98,11 +100,15 @@ def test_the_interval_of_compare_covers_a_known_gain():
     assert covered[0.5] < 60
 
 
-def test_a_rival_with_fewer_steps_is_charged_its_bias():
+def test_a_rival_with_fewer_steps_is_charged_its_bias(monkeypatch):
     """At n steps the second moment of this sampler has a known bias, and one path the variance 2·σ⁴."""
     scheduler = DDIMScheduler(clip_sample=False, timestep_spacing="trailing")
     moments = {steps: gaussian_denoiser(scheduler, steps, 0.5)[1] for steps in (3, 6, 12, 24, 48)}
     process = gaussian_denoiser(scheduler, 48, 0.5)[0]
+    answer = estimate(process, torch.square, budget=100_000, generator=torch.Generator().manual_seed(0))
+    # Beside the second-order solver the run hardly measures the other counts, so their biases are rough.
+    assert answer.by_steps.bias == pytest.approx([moments[48] - each for each in moments.values()], rel=0.3, abs=1e-9)
+    monkeypatch.setattr(planner, "TUNING", replace(planner.TUNING, second_order_ratio=48))
     answer = estimate(process, torch.square, budget=100_000, generator=torch.Generator().manual_seed(0))
     for budget in (100, 2_000, 10**7):
         errors = {n: (each - moments[48]) ** 2 + 2 * moments[48] ** 2 * n / budget for n, each in moments.items()}
