@@ -2,7 +2,7 @@
 
     python -m benchmarks.accuracy laws ddim ddpm report
 
-Each part resumes. `report` writes the tables of docs/accuracy.md.
+Each part resumes. `report` writes its tables into the docs.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from .cases import CASES
 from .edm import EDM
 from .models import true_points
 from .results import Store, mean
-from .tables import ROOT, plain, replace_section, table, with_range
+from .tables import plain, replace_section, table, with_range
 
 LAW_RUNS = 20
 LAW_BUDGET, GRID = 100_000, 16
@@ -76,14 +76,14 @@ def run_digits(name: str, store: Store) -> None:
 
 
 def write_tables(store: Store) -> None:
-    page, rows = ROOT / "docs" / "accuracy.md", []
+    rows = []
     for name, digits in DIGITS.items():
         for statistic, title in STATISTICS.items():
             (block,) = store.cells[f"{name}/{statistic}"]
             worths = with_range(block["own"]), f"{with_range(block['best'])}, at {block['steps']} steps"
             rows.append([digits.title, title, *worths, f"{block['covered']:.0%}"])
     header = ["Sampler and budget", "Statistic", "Against its own steps", "Against the best count", "Covered"]
-    replace_section(page, "digits", table(header, rows))
+    replace_section("digits", table(header, rows))
     rows = []
     for name, counts in PLAIN_STEPS.items():
         best = min(counts, key=lambda n: store.values(f"{name}/{n}", "ks").mean())
@@ -91,7 +91,7 @@ def write_tables(store: Store) -> None:
         error = plain(mean(store.values(f"{name}/estimate", "ks")))
         rows.append([CASES[name].title, error, f"{gains[0]} ({counts[0]} steps)", f"{gains[1]} ({best} steps)"])
     header = ["Case", "Our error", "Less than at the paper's steps (%)", "Less than at the best count (%)"]
-    replace_section(page, "laws", table(header, rows))
+    replace_section("laws", table(header, rows))
 
 
 def main(argv: list[str] | None = None) -> None:

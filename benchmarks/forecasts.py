@@ -23,7 +23,7 @@ from splitting_diffusers.metrics import crps
 
 from .models import CACHE
 from .results import Block, Interval, Store, mean, seeded
-from .tables import ROOT, replace_section, table
+from .tables import replace_section, table
 
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "independent": ("Independent", {"split": False}),
@@ -159,10 +159,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     for size in SIZES:
         for method in SCORED:
             store.fill(f"crps/{method}/{size}", arguments.runs, partial(measure_crps, method, size))
-    page = ROOT / "docs" / "forecasts.md"
-    replace_section(page, "worth", worth_table({method: store.cells[f"worth/{method}"] for method in METHODS}))
-    replace_section(page, "crps", crps_table(store))
-    replace_section(page, "rivals", rivals_table(store, reference))
+    replace_section("forecast-worth", worth_table({method: store.cells[f"worth/{method}"] for method in METHODS}))
+    replace_section("crps", crps_table(store))
+    replace_section("forecast-rivals", rivals_table(store, reference))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from .cases import CASES
 from .figures import metric_of
 from .results import Interval, Store, mean, ratio
 from .small import DIGITS, stored_worth
-from .tables import ROOT, plain, replace_section, table, with_range
+from .tables import plain, replace_section, table, with_range
 from .tails import worth_of
 
 METHODS = {
@@ -70,19 +70,19 @@ def headline() -> str:
     (number,) = Store("accuracy").cells["ddpm/mean"]
     rows = [
         [
-            "[An ensemble](docs/small-ensembles.md)",
+            "[An ensemble](docs/measurements/benchmarks.md)",
             "Each pixel's CDF, for the cost of 16 samples of 15 steps",
             "Antithetic pairs" if rival == others[0] else "The best plain step count",
             with_range([value, value * (1 - half), value * (1 + half)]),
         ],
         [
-            "[A number](docs/accuracy.md)",
+            "[A number](docs/guides/accuracy.md)",
             "The mean image at 1,000 steps, for 100k NFE",
             "The best plain step count",
             with_range(number["best"]),
         ],
         [
-            "[A rare event](docs/rare-events.md)",
+            "[A rare event](docs/guides/rare-events.md)",
             "A probability of 3 in 10,000, for the cost of 500 samples",
             "Independent samples",
             worth_of(Store("tails"), "brighter"),
@@ -170,19 +170,19 @@ def speed() -> str:
 
 
 def main() -> None:
-    docs, models = ROOT / "docs", [(name, name) for name in ("ou", "langevin", "edm")]
+    models = [(name, name) for name in ("ou", "langevin", "edm")]
     digits = {"mmd": "MMD", "mean": "Mean image", "spread": "Spread", "shares": "Class shares"}
-    for path, name, text in [
-        (ROOT / "README.md", "headline", headline()),
-        (docs / "benchmarks.md", "tuned", sde_rivals(("ou", "ou-1m", "langevin", "edm"))),
-        (docs / "benchmarks.md", "digits", rivals("digits", digits, "mmd")),
-        (docs / "benchmarks.md", "untuned", sde_rivals(("heston", "lorenz", "chaos", "quiet"))),
-        (docs / "reproduction.md", "100k", paper_table(models, 100_000)),
-        (docs / "reproduction.md", "1m", paper_table(models, 1_000_000)),
-        (docs / "reproduction.md", "images", paper_table([("demo", "cifar10")], 50_000)),
-        (docs / "speed.md", "speed", speed()),
+    for name, text in [
+        ("headline", headline()),
+        ("tuned", sde_rivals(("ou", "ou-1m", "langevin", "edm"))),
+        ("bundled", rivals("digits", digits, "mmd")),
+        ("untuned", sde_rivals(("heston", "lorenz", "chaos", "quiet"))),
+        ("100k", paper_table(models, 100_000)),
+        ("1m", paper_table(models, 1_000_000)),
+        ("images", paper_table([("demo", "cifar10")], 50_000)),
+        ("speed", speed()),
     ]:
-        replace_section(path, name, text)
+        replace_section(name, text)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What a budget alone is worth where users are: at 8 to 1,000 paths, with any pilot charged.
 
     python -m benchmarks.small models     # the bundled digits and the 2-D neural model, beside their rivals
-    python -m benchmarks.small cases      # the cases of docs/benchmarks.md
+    python -m benchmarks.small cases      # the cases of benchmarks/cases.py
     python -m benchmarks.small family --draw 2
     python -m benchmarks.small report
 
@@ -35,7 +35,7 @@ from .edm import EDM
 from .families import family
 from .models import cached
 from .results import RESULTS, Block, Interval, Store, seeded, squared_length
-from .tables import ROOT, replace_section, table
+from .tables import replace_section, table
 
 SIZES = (8, 16, 64, 1000)
 STATISTICS = {"mean": "Mean", "spread": "Spread", "cdf": "CDF"}
@@ -256,10 +256,9 @@ def main(argv: list[str] | None = None) -> None:
     elif args.part == "cases":
         run_sweep("small-cases", ((case.title, case.process) for case in CASES.values()), args)
     else:
-        page = ROOT / "docs" / "small-ensembles.md"
-        replace_section(page, "models", models_table())
-        replace_section(page, "cases", sweep_table("small-cases"))
-        replace_section(page, "family", sweep_table(f"small-family-{args.draw}"))
+        replace_section("models", models_table())
+        replace_section("cases", sweep_table("small-cases"))
+        replace_section("family", sweep_table(f"small-family-{args.draw}"))
 
 
 if __name__ == "__main__":

@@ -4,18 +4,37 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from .results import Interval
 
 ROOT = Path(__file__).parents[1]
 
 
-def replace_section(path: Path, name: str, text: str) -> None:
-    pattern = rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
-    content, count = re.subn(pattern, lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text(), flags=re.DOTALL)
-    if not count:
-        raise ValueError(f"{path} has no section {name!r}.")
-    path.write_text(content)
+def pages(root: Path = ROOT) -> list[Path]:
+    return [root / "README.md", *sorted(root.glob("docs/**/*.md"))]
+
+
+def page_of(name: str, root: Path = ROOT) -> Path:
+    """The one page that has the marker <!-- name -->."""
+    found = [page for page in pages(root) if f"<!-- {name} -->" in page.read_text(encoding="utf-8")]
+    if len(found) != 1:
+        raise ValueError(f"Exactly one page must have the section {name!r}, but {len(found)} do.")
+    return found[0]
+
+
+def replace_section(*arguments: Any, root: Path = ROOT) -> None:
+    """`replace_section(name, text)` puts `text` between the markers of that name, on whichever page has them.
+
+    A page that is given before the name is ignored.
+    """
+    *_, name, text = arguments
+    page, pattern = page_of(name, root), rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
+    old = page.read_text(encoding="utf-8")
+    new, count = re.subn(pattern, lambda match: f"{match[1]}{text}\n{match[2]}", old, flags=re.DOTALL)
+    if count != 1:
+        raise ValueError(f"{page} must have one pair of markers for {name!r}, but has {count}.")
+    page.write_text(new, encoding="utf-8")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,6 +1,6 @@
 """The worth of `focus=` for rare events, its bias against closed forms and brute force, and its intervals' coverage.
 
-`python -m benchmarks.tails [case ...]` measures what is missing, and writes the tables of docs/rare-events.md.
+`python -m benchmarks.tails [case ...]` measures what is missing, and writes its tables into the docs.
 """
 
 import math
@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,6 @@ from .results import Block, Store, seeded
 from .rivals import sobol_paths
 from .tables import replace_section, table
 
-DOC = Path(__file__).parents[1] / "docs/rare-events.md"
 BRUTE_BLOCKS, BRUTE_PATHS, DIGIT_STEPS = 24, 1000, 50
 HESTON_LEVEL, HESTON_PATHS, HESTON_RUNS = 0.001, 5000, 30
 DDIM_STEPS, SHIFT, SHIFTED_BLOCKS, SHIFTED_PATHS = 20, 3.8, 8, 500
@@ -257,7 +255,7 @@ def _row(store: Store, name: str) -> list[str]:
 def write_tables(store: Store) -> None:
 
     header = ["Case", "Paths", "Runs", "Exact, or reference", "Mean of the runs", "Worth", "Covered", "Scored"]
-    replace_section(DOC, "tails", table(header, [_row(store, name) for name in EVENTS if store.cells.get(name)]))
+    replace_section("rare-events", table(header, [_row(store, name) for name in EVENTS if store.cells.get(name)]))
     plain, sobol, focus = (store.values(f"heston {name}", "shortfall") for name in ("independent", "sobol", "focus"))
     rows = [
         [
@@ -267,7 +265,7 @@ def write_tables(store: Store) -> None:
         ]
         for title, runs in (("Rotated Sobol points", sobol), ("`focus=`", focus))
     ]
-    replace_section(DOC, "heston", table(["Method", "Mean of the runs", "Worth"], rows))
+    replace_section("heston", table(["Method", "Mean of the runs", "Worth"], rows))
 
 
 def main(names: list[str]) -> None:

@@ -19,7 +19,7 @@ import torch
 from splitting_diffusers import Allocation, SplittingPipeline
 
 from .results import RESULTS, Block, Store, mean
-from .tables import ROOT, plain, replace_section, table
+from .tables import plain, replace_section, table
 
 STEPS, BATCH, LEAVES = 20, 4, 32
 TREES = {"allocation": Allocation.uniform(2, 2), "coupling": "balanced", "num_groups": 1, "stochastic": True}
@@ -167,7 +167,7 @@ def main(arguments: list[str] | None = None) -> None:
         )
     print(tables(store))
     if options.results == RESULTS:
-        replace_section(ROOT / "docs" / "pipelines.md", "wrapping", tables(store))
+        replace_section("wrapping", tables(store))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,11 @@
 """Every scheduler class that diffusers exports, with an exact denoiser for Gaussian data.
 
-`python -m tests.schedulers` writes the support table into docs/schedulers.md.
+`python -m tests.schedulers` writes the support table into the docs.
 """
 
 import inspect
 import math
 import warnings
-from pathlib import Path
 from types import SimpleNamespace
 
 import diffusers
@@ -24,7 +23,6 @@ SUPPORTED = [name for name in NAMES if name not in REFUSED]
 WITH_TWIN = [name for name in SUPPORTED if catalogue.traits(getattr(diffusers, name)).levels]
 BROWNIAN = ("DPMSolverSDEScheduler", "CosineDPMSolverMultistepScheduler")
 STEPS, MEAN, DEVIATION = 8, 0.2, 0.3
-DOCS = Path(__file__).parents[1] / "docs" / "schedulers.md"
 
 
 def make(name, stochastic=True):
@@ -125,4 +123,4 @@ if __name__ == "__main__":
     from benchmarks.tables import replace_section
 
     warnings.simplefilter("ignore")
-    replace_section(DOCS, "schedulers", support_table())
+    replace_section("schedulers", support_table())

@@ -3,14 +3,13 @@
 import ast
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
+from benchmarks.tables import ROOT, pages
 from splitting_diffusers.cli.app import app
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = pages()
 PACKAGE = "splitting_diffusers"
 
 
@@ -36,10 +35,33 @@ def test_documented_commands_parse():
     assert parsed == {"demo", "fit", "inspect", "sample", "compare", "estimate"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve(page):
-    targets = re.findall(r"\]\(([^)#:]+)[#)]", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    """Those that GitHub gives to the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), flags=re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def broken_links(page):
+    for link in re.findall(r"\]\(([^):]+)\)", prose(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield link
+
+
+@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("examples/**/*.md")], ids=lambda page: page.name)
+def test_links_and_anchors_resolve(page):
+    assert list(broken_links(page)) == []
+
+
+def test_a_lost_page_or_heading_fails_the_same_check(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# A `b`, c\n```sh\n# code\n```\n[1](#a-b-c) [2](page.md#a-b-c) [3](#code) [4](lost.md)")
+    assert list(broken_links(page)) == ["#code", "lost.md"]
 
 
 def layers():

@@ -228,8 +228,8 @@ def test_a_command_replays_its_run_and_a_summary_reaches_the_page(monkeypatch, c
     command_line.main()
     assert finding.description in capsys.readouterr().out
 
-    page = tmp_path / "trials.md"
-    page.write_text(stored.PAGE.read_text())
+    page = tmp_path / "README.md"
+    page.write_text("<!-- statistics -->\n<!-- /statistics -->\n")
     stored.store("statistics", 0, 1.0, part.tables(cells), tmp_path / "trials.json")
-    stored.write_page(tmp_path / "trials.json", page)
+    stored.write_page(tmp_path / "trials.json", tmp_path)
     assert part.tables(cells)[0].markdown() in page.read_text()

@@ -1,4 +1,4 @@
-"""Judge the package on a draw of random problems with exact answers. docs/trials.md explains the columns."""
+"""Judge the package on random problems with exact answers. docs/measurements/trials.md explains the columns."""
 
 import argparse
 import secrets
@@ -22,7 +22,9 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--size", type=float, default=1.0, help="multiplies the number of problems")
     parser.add_argument("--workers", type=int, default=1, help="how many processes run problems")
     parser.add_argument("--misses", type=int, default=1, help="how many of each fault to list for each family")
-    parser.add_argument("--store", action="store_true", help="write benchmarks/results/trials.json and docs/trials.md")
+    parser.add_argument(
+        "--store", action="store_true", help="write benchmarks/results/trials.json and the docs' tables"
+    )
     replay = parser.add_argument_group("replaying")
     replay.add_argument("--problem", type=int, help="print every answer to this problem of the family")
     replay.add_argument("--setting", help="only this setting of statistics")

@@ -1,4 +1,4 @@
-"""The stored summary of a draw, and the tables of docs/trials.md that are written from it."""
+"""The stored summary of a draw, and the tables in the docs that are written from it."""
 
 import json
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ from ..tables import ROOT, replace_section
 from .summaries import Table
 
 SUMMARY = RESULTS / "trials.json"
-PAGE = ROOT / "docs" / "trials.md"
 
 
 def store(part: str, draw: int, size: float, tables: Sequence[Table], path: Path = SUMMARY) -> None:
@@ -20,8 +19,8 @@ def store(part: str, draw: int, size: float, tables: Sequence[Table], path: Path
     path.write_text(json.dumps(parts, ensure_ascii=False, indent=1) + "\n")
 
 
-def write_page(path: Path = SUMMARY, page: Path = PAGE) -> None:
+def write_page(path: Path = SUMMARY, root: Path = ROOT) -> None:
     for part, summary in json.loads(path.read_text()).items():
         command = f"`python -m benchmarks.trials {part} --draw {summary['draw']} --size {summary['size']:g}`"
         tables = [Table(**table).markdown() for table in summary["tables"]]
-        replace_section(page, part, "\n\n".join([command, *tables]))
+        replace_section(part, "\n\n".join([command, *tables]), root=root)

@@ -3,12 +3,12 @@
 import threading
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+from benchmarks.tables import page_of, replace_section
 from splitting_diffusers import Allocation, SplittingPipeline
 from splitting_diffusers.diffusion.replay.paused_call import Resumption
 from splitting_diffusers.diffusion.replay.stock_call import Batching
@@ -19,7 +19,6 @@ from ..lineages import assert_leaves_are_stock_samples, forked_leaves
 from ..tiny import denoiser_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*adds no noise")
-DOCS = Path(__file__).parents[2] / "docs" / "pipelines.md"
 # Its stock call draws from a Brownian tree, which cannot be fed draws. The tests of schedulers check its law.
 FED = [name for name in FAMILIES if name != "second_order"]
 
@@ -122,11 +121,9 @@ def family_table():
 
 
 def test_the_docs_list_every_family():
-    assert family_table() in DOCS.read_text()
+    assert family_table() in page_of("families").read_text()
 
 
 if __name__ == "__main__":
-    from benchmarks.tables import replace_section
-
     warnings.simplefilter("ignore")
-    replace_section(DOCS, "families", family_table())
+    replace_section("families", family_table())

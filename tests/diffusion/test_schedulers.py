@@ -5,6 +5,7 @@ import diffusers
 import pytest
 import torch
 
+from benchmarks.tables import page_of
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
 from splitting_diffusers.diffusion.pipelines.unet_route import make_process
 from splitting_diffusers.diffusion.schedulers import stepping
@@ -98,7 +99,7 @@ def test_the_rest_are_refused_by_name(name, pipe):
 
 @pytest.mark.skipif(IS_OLDEST, reason="The docs list the schedulers of the pinned version.")
 def test_the_docs_list_every_scheduler():
-    assert schedulers.support_table() in schedulers.DOCS.read_text()
+    assert schedulers.support_table() in page_of("schedulers").read_text()
 
 
 def test_a_deterministic_sampler_warns_spends_no_pilot_and_couples_its_start():

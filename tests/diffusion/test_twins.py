@@ -202,6 +202,6 @@ def gain_table(runs=24, paths=32, steps=28):
 if __name__ == "__main__":
     from benchmarks.tables import replace_section
 
-    replace_section(schedulers.DOCS, "twins", spread_table())
-    replace_section(schedulers.DOCS, "shifts", shift_table())
-    replace_section(schedulers.DOCS, "gains", gain_table())
+    replace_section("twins", spread_table())
+    replace_section("shifts", shift_table())
+    replace_section("gains", gain_table())
