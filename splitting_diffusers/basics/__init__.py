@@ -1,1 +1,1 @@
-"""What every other part uses: checks of arguments, warnings, files, fingerprints, and calling users' functions."""
+"""What every other part uses: checks, warnings, files, fingerprints, printing, and calling users' functions."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.printing import Printout
 from ..samples.estimate import Estimate
 from .assessment import Assessment, Measurements
 from .design import variances_of_paths
@@ -54,6 +55,7 @@ class Answer(Estimate):
     """
 
     check_nfe = 0
+    _title = "Answer"
 
     def __init__(self, finished: Sequence[Finished], shape: tuple[int, ...], nfe: int, plain: "Plain") -> None:
         self._shape = shape
@@ -77,8 +79,8 @@ class Answer(Estimate):
     def has_error_bar(self) -> bool:
         return True
 
-    def __repr__(self) -> str:
-        return f"Answer{super().__repr__().removeprefix('Estimate')}\n{self.explanation}"
+    def _printout(self) -> Printout:
+        return super()._printout()._replace(notes=self.explanation)
 
     def _shown_error(self) -> Tensor:
         return self._stderr.hypot(self.bias).masked_fill(self._is_open, np.inf)

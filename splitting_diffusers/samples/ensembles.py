@@ -1,6 +1,7 @@
 """The samples of many conditions."""
 
 import os
+import reprlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..basics.features import Features, apply_features
+from ..basics.printing import Printable, Printout, abridged
 from . import storage
 from .statistics import Rows, Statistics
 from .weighted import WeightedSamples, rows_of, with_values
@@ -17,9 +19,10 @@ if TYPE_CHECKING:
     from ..splitting.allocation import Allocation
 
 _VALUES_AT_ONCE = 2**24
+_MOST_LISTED = 8
 
 
-class Ensembles(list[WeightedSamples], Statistics):
+class Ensembles(Printable, list[WeightedSamples], Statistics):
     """A list with one `WeightedSamples` for each condition.
 
     Its statistics are those of `WeightedSamples`, with the conditions as the result's first dimension.
@@ -71,6 +74,18 @@ class Ensembles(list[WeightedSamples], Statistics):
         if missing := sorted(set(range(max(folders))) - folders.keys()):
             raise FileNotFoundError(f"{folder} lacks the subfolder {missing[0]}. Repeat the call to finish the run.")
         return cls(WeightedSamples.load(folders[number], features=features) for number in range(len(folders)))
+
+    def _printout(self) -> Printout:
+        def row(number: int) -> list[str]:
+            part = self[number]
+            shape = str(tuple(part.values.shape[1:]))
+            return [f"[{number}]", f"{len(part):,}", shape, f"{part.num_roots:,}", f"{part.nfe:,}"]
+
+        if not self or not all(isinstance(part, WeightedSamples) for part in self):
+            return Printout(f"Ensembles({reprlib.repr(list(self))})")
+        title = f"Ensembles({len(self):,} {'condition' if len(self) == 1 else 'conditions'}, nfe={self.nfe:,})"
+        header = ["index", "samples", "shape", "roots", "NFE"]
+        return Printout(title, abridged(len(self), row, _MOST_LISTED), header, self.explanation)
 
     def _with_parts(self, parts: Iterable[WeightedSamples]) -> "Ensembles":
         other = Ensembles(parts)

@@ -9,11 +9,15 @@ from torch import Tensor
 
 from ..basics.checks import fraction
 from ..basics.devices import plain_cpu
+from ..basics.printing import Printable, Printout
 from .estimators import Summary
 from .intervals import SETTINGS, Dependence, ErrorBar, are_enough
 
+# An estimate with more values prints only their range.
+_MOST_LISTED = 20
 
-class Estimate:
+
+class Estimate(Printable):
     """A float64 tensor `value`, with an error bar from the spread between independent groups of samples.
 
     The error bar covers sampling error only, not the sampler's discretisation bias.
@@ -24,6 +28,7 @@ class Estimate:
     """
 
     is_upper_bound = False
+    _title = "Estimate"
 
     def __init__(self, value: Tensor, variance: Tensor, single_variance: Tensor, groups: float) -> None:
         self.value = value
@@ -66,14 +71,26 @@ class Estimate:
         shown = [self.value, self._shown_error()] if self.has_error_bar else [self.value]
         return " ± ".join(_text(numbers, spec) for numbers in shown)
 
-    def __repr__(self) -> str:
-        if not self.has_error_bar:
-            return f"Estimate({_text(self.value, '.6g')}, too few independent groups for an error bar)"
-        error = self._shown_error()
-        parts = [f"{_text(self.value, _fitting(self.value, error))} ± {_text(error, '.2g')}"]
-        if self.is_upper_bound:
-            parts.append("the error bar is an upper bound")
-        return f"Estimate({', '.join(parts)})"
+    def _printout(self) -> Printout:
+        """One number takes a line, a few take a row each, and of many only the range is shown."""
+        error = self._shown_error() if self.has_error_bar else None
+        remark = ", the error bar is an upper bound" if self.is_upper_bound else ""
+        if error is None:
+            remark = ", too few independent groups for an error bar"
+        if self.value.ndim == 0:
+            value = _text(self.value, ".6g" if error is None else _fitting(self.value, error))
+            return Printout(f"{self._title}({value}{'' if error is None else f' ± {error:.2g}'}{remark})")
+        title = f"{self._title}(shape {tuple(self.value.shape)}{remark})"
+        if self.value.numel() > _MOST_LISTED:
+            rows = [["value", *_range(self.value, ".6g" if error is None else _fitting(self.value, error))]]
+            rows += [] if error is None else [["error", *_range(error, ".2g")]]
+            return Printout(title, rows, ["", "lowest", "median", "highest"])
+        if error is None:
+            rows = [[str(list(index)), f"{self.value[index]:.6g}"] for index in np.ndindex(self.value.shape)]
+            return Printout(title, rows, ["index", "value"])
+        low, high = self.interval()
+        rows = [_row(index, self.value, error, low, high) for index in np.ndindex(self.value.shape)]
+        return Printout(title, rows, ["index", "value", "error", "95% from", "to"])
 
     def _shown_error(self) -> Tensor:
         return self._stderr
@@ -123,6 +140,21 @@ def _fitting(value: Tensor, stderr: Tensor) -> str:
         return ".6g" if stderr.any() else ".15g"
     digits = value[told].abs().log10().floor() - stderr[told].log10().floor() + 2
     return f".{int(digits.max().clamp(2, 17))}g"
+
+
+def _row(index: tuple[int, ...], *columns: Tensor) -> list[str]:
+    """A value, its error and the ends of its interval, all down to the second digit of the error."""
+    value, error, low, high = (column[index] for column in columns)
+    unit = error if 0 < error < math.inf else (high - low) / 4
+    if 1e-5 <= unit < 1e5 and value.abs() < 1e9:
+        spec = error_spec = f".{max(0, 1 - math.floor(unit.log10()))}f"
+    else:
+        spec, error_spec = _fitting(value, unit), ".2g"
+    return [str(list(index)), _text(value, spec), f"± {_text(error, error_spec)}", _text(low, spec), _text(high, spec)]
+
+
+def _range(numbers: Tensor, spec: str) -> list[str]:
+    return [_text(each, spec) for each in (numbers.min(), numbers.median(), numbers.max())]
 
 
 def _text(numbers: Tensor, spec: str) -> str:

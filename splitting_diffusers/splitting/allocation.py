@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..basics.checks import real_number, whole_number
+from ..basics.printing import Printable, Printout, abridged
 from . import hub, storage
 from .profiles import LEAST_GAIN, coupled_profile, error_reduction, geometric_profile, minimax_profile
 
+# The paper's longest allocations still print in full.
+_MOST_LISTED = 39
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Allocation:
+class Allocation(Printable):
     """How the number of particles grows along a path. Any allocation is unbiased; only the gain depends on it.
 
     Attributes:
@@ -128,24 +132,22 @@ class Allocation:
             create_pr=create_pr,
         )
 
-    def __repr__(self) -> str:
-        lines = [f"Allocation over {self.num_steps} steps"]
-        if self.predicted_gain is None:
-            lines.append("  predicted gain: unknown without a pilot")
-        else:
-            gain = f"{self.predicted_gain:.1%}"
-            lines.append(f"  predicted gain: {gain} less error from splitting alone, pilot not charged")
+    def _printout(self) -> Printout:
+        gain = "Predicted gain: unknown without a pilot."
+        if self.predicted_gain is not None:
+            gain = f"Predicted gain: {self.predicted_gain:.1%} less error from splitting alone, pilot not charged."
         coupled_factors = np.divide(self.coupled_profile[1:], self.coupled_profile[:-1])
         rows = [
-            f"  {step:>6}  {plain:>17.3f}  {coupled:>13.3f}"
+            [f"before step {step}", f"×{plain:.3f}", f"×{coupled:.3f}"]
             for step, plain, coupled in zip(self.split_steps, self.split_factors, coupled_factors, strict=True)
             if max(plain, coupled) > 1.0005
         ]
+        title = f"Allocation over {self.num_steps} steps"
         if not rows:
-            return "\n".join([*lines, "  split factors: all 1, so no splitting"])
-        header = ["  split factors:", "    step  independent noise  coupled noise"]
-        leaves = f"  leaves  {self.profile[-1]:>17.1f}  {self.coupled_profile[-1]:>13.1f}"
-        return "\n".join([*lines, *header, *rows, leaves])
+            return Printout(f"{title}, with no splitting", notes=gain)
+        leaves = ["leaves per root", f"{self.profile[-1]:.1f}", f"{self.coupled_profile[-1]:.1f}"]
+        header = ["split factor", "independent noise", "coupled noise"]
+        return Printout(title, [*abridged(len(rows), rows.__getitem__, _MOST_LISTED), leaves], header, gain)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Allocation):

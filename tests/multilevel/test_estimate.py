@@ -99,7 +99,7 @@ def test_it_names_a_step_count_that_serves_and_shows_its_work(tmp_path):
     assert abs(ou_deviation(answer.steps) ** 2 - SECOND_MOMENT) < 0.01 and answer.steps <= 512
     assert answer.plain_nfe > answer.nfe
     for words in ("continuous time", "16 less 8 steps", f"{answer.nfe:,}", f"at {answer.steps} steps, its best"):
-        assert words in str(answer)
+        assert words in answer.explanation
     known = dict(zip(answer.by_steps.steps, answer.by_steps.bias, strict=True))
     assert known[8] == pytest.approx(ou_deviation(8) ** 2 - SECOND_MOMENT, abs=0.012)
     plots.error_by_steps(answer).savefig(tmp_path / "steps.png")

@@ -218,7 +218,7 @@ class Choosy(Walk):
 
 def test_a_cheaper_sampler_that_fails_is_dropped_with_a_note():
     answer = estimate(Choosy(64), square, tolerance=0.2, generator=seed(0))
-    assert holds(answer, 1.01) and "no steps are left" in str(answer) and "an unknown timestep" in str(answer)
+    assert holds(answer, 1.01) and "no steps are left" in (text := answer.explanation) and "an unknown timestep" in text
     with pytest.raises(KeyError, match="an unknown timestep"):
         estimate(Choosy(8), square, tolerance=0.2)
 
@@ -239,4 +239,4 @@ def test_a_rare_probability_to_a_relative_tolerance():
     focus = Tail(torch.ravel, above=4.0)
     answer = estimate(WALK, lambda x: x[:, 0] > 4, focus=focus, tolerance=0.2, relative=True, generator=seed(0))
     assert holds(answer, stats.norm.sf(4)) and half_width(answer) <= 0.2 * answer.value
-    assert answer.nfe < 32 * 30_000 and "is not allowed for" in str(answer)
+    assert answer.nfe < 32 * 30_000 and "is not allowed for" in answer.explanation

@@ -1,5 +1,6 @@
 """What a pipeline's methods take and give, and the `Route` through which they run a call."""
 
+import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,9 +9,11 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from diffusers.utils import BaseOutput
+from PIL import Image
 from torch import Tensor
 from typing_extensions import TypedDict
 
+from ...basics.printing import Printable, Printout
 from ...multilevel.stopping import AccuracyOptions
 from ...process.checked import CheckedProcess
 from ...run.options import Generators, PilotOptions, RunOptions
@@ -175,8 +178,8 @@ def blacked_out(images: Tensor) -> list[bool]:
     return (images.flatten(1) == 0).all(1).tolist()
 
 
-@dataclass
-class SplittingPipelineOutput(BaseOutput):
+@dataclass(repr=False)
+class SplittingPipelineOutput(Printable, BaseOutput):
     """It also has the fields of the stock pipeline's output, such as `frames`, `audios` or `prediction`.
 
     Attributes:
@@ -204,6 +207,28 @@ class SplittingPipelineOutput(BaseOutput):
     # These two are no entries of the tuple that an output can be unpacked to.
     field = "images"
     check_nfe = 0
+
+    def _printout(self) -> Printout:
+        entries = {self.field: self.images} | {name: value for name, value in self.items() if name != "images"}
+        rows = [[name, _brief(value)] for name, value in entries.items() if name not in ("nfe", "explanation")]
+        return Printout(f"SplittingPipelineOutput(nfe={self.nfe:,})", rows, notes=self.explanation)
+
+
+def _brief(value: Any) -> str:
+    """One line on an entry of the output, however large it is."""
+    if isinstance(value, WeightedSamples):
+        return f"WeightedSamples({len(value):,} of shape {tuple(value.values.shape[1:])})"
+    if isinstance(value, Printable):
+        return repr(value).partition("\n")[0]
+    if isinstance(value, Image.Image):
+        return f"PIL image of {value.width}×{value.height}"
+    if hasattr(value, "shape"):
+        return f"{type(value).__name__} of shape {tuple(value.shape)}"
+    if isinstance(value, list) and value:
+        if all(isinstance(each, bool) for each in value):
+            return f"list of {len(value):,}, with {sum(value):,} True"
+        return f"list of {len(value):,}, first: {_brief(value[0])}"
+    return reprlib.repr(value)
 
 
 def assembled(
