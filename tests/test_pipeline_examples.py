@@ -1,11 +1,20 @@
 """The examples and the benchmark that wrap stock pipelines, on tiny stand-ins."""
 
 import pytest
+import torch
 from PIL import Image
-from transformers import CLIPConfig, CLIPImageProcessor, CLIPModel, CLIPProcessor
+from transformers import (
+    CLIPConfig,
+    CLIPImageProcessor,
+    CLIPModel,
+    CLIPProcessor,
+    ConvNextImageProcessor,
+    ResNetConfig,
+    ResNetForImageClassification,
+)
 
 from benchmarks import wrapping
-from examples import depth_uncertainty, prompt_shares
+from examples import classifier_shares, depth_uncertainty, prompt_shares
 
 from . import families
 from .families import FAMILIES, SMALL, picture
@@ -34,6 +43,35 @@ def test_prompt_shares(tmp_path):
     shares = prompt_shares.main(model=str(tmp_path / "model"), clip=str(tmp_path / "clip"), steps=4, budget=160)
     assert shares.value.shape == (4,)
     assert float(shares.value.sum()) == pytest.approx(1)
+
+
+@pytest.fixture
+def classifier(tmp_path):
+    config = ResNetConfig(
+        embedding_size=4, hidden_sizes=[8], depths=[1], id2label=dict(enumerate(["ant", "bee", "cow"]))
+    )
+    built(ResNetForImageClassification, config).save_pretrained(tmp_path / "classifier")
+    ConvNextImageProcessor(size={"shortest_edge": 16}).save_pretrained(tmp_path / "classifier")
+    return str(tmp_path / "classifier")
+
+
+def test_the_classifier_sees_a_sample_as_it_sees_that_picture(classifier):
+    label = classifier_shares.Labeller(classifier, "cpu")
+    pixels = torch.arange(256, dtype=torch.uint8).view(16, 16)
+    inputs = label.processor(Image.fromarray(pixels.numpy()).convert("RGB"), return_tensors="pt")
+    expected, sample = label.network(**inputs).logits, pixels[None, None] / 255
+    assert torch.allclose(label.logits(sample), expected, atol=1e-3)
+    assert not torch.allclose(label.logits(sample / 255), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("prompt", [None, "a pet"])
+def test_classifier_shares(prompt, classifier, tmp_path, capsys):
+    if prompt:
+        FAMILIES["stable_diffusion"]()[0].save_pretrained(tmp_path / "model")
+    shares = classifier_shares.main(prompt and str(tmp_path / "model"), prompt, classifier, steps=3, paths=8)
+    assert shares.value.shape == (3,) and float(shares.value.sum()) == pytest.approx(1)
+    title, *rows = capsys.readouterr().out.splitlines()
+    assert f"{48 if prompt else 24} NFE" in title and {row.split()[-1] for row in rows} == {"ant", "bee", "cow"}
 
 
 def test_the_benchmark_of_wrapping_runs(tmp_path, monkeypatch, capsys):
