@@ -1,4 +1,4 @@
-"""Write the tables of the README and the docs from the stored results: `python -m benchmarks.report`.
+"""Write the tables of the docs from the stored results: `python -m benchmarks.report`.
 
 published.csv holds the figures that Gupta and Juneja report for the same cells.
 """
@@ -11,9 +11,7 @@ from pathlib import Path
 from .cases import CASES
 from .figures import metric_of
 from .results import Interval, Store, mean, ratio
-from .small import DIGITS, stored_worth
-from .tables import plain, replace_section, table, with_range
-from .tails import worth_of
+from .tables import plain, replace_section, table
 
 METHODS = {
     "independent": "Independent paths",
@@ -59,36 +57,6 @@ def paper_table(models: Sequence[tuple[str, str]], budget: int) -> str:
 
 def _cell_order(cell: str) -> tuple[int, str]:
     return int(cell.split("/")[0]), cell
-
-
-def headline() -> str:
-    """Each row has one rival: the best of those that its page measures."""
-    small = Store("small-models")
-    ours, *others = (stored_worth(small, f"{DIGITS}/16/{name}", "cdf") for name in ("default", "antithetic", "steps"))
-    rival = max(others)
-    value, half = ours.value / rival.value, math.hypot(ours.half / ours.value, rival.half / rival.value)
-    (number,) = Store("accuracy").cells["ddpm/mean"]
-    rows = [
-        [
-            "[An ensemble](docs/measurements/benchmarks.md)",
-            "Each pixel's CDF, for the cost of 16 samples of 15 steps",
-            "Antithetic pairs" if rival == others[0] else "The best plain step count",
-            with_range([value, value * (1 - half), value * (1 + half)]),
-        ],
-        [
-            "[A number](docs/guides/accuracy.md)",
-            "The mean image at 1,000 steps, for 100k NFE",
-            "The best plain step count",
-            with_range(number["best"]),
-        ],
-        [
-            "[A rare event](docs/guides/rare-events.md)",
-            "A probability of 3 in 10,000, for the cost of 500 samples",
-            "Independent samples",
-            worth_of(Store("tails"), "brighter"),
-        ],
-    ]
-    return table(["Question", "On the bundled digits", "Best rival", "Worth"], rows)
 
 
 def rivals(name: str, metrics: dict[str, str], sampling: str) -> str:
@@ -173,7 +141,6 @@ def main() -> None:
     models = [(name, name) for name in ("ou", "langevin", "edm")]
     digits = {"mmd": "MMD", "mean": "Mean image", "spread": "Spread", "shares": "Class shares"}
     for name, text in [
-        ("headline", headline()),
         ("tuned", sde_rivals(("ou", "ou-1m", "langevin", "edm"))),
         ("bundled", rivals("digits", digits, "mmd")),
         ("untuned", sde_rivals(("heston", "lorenz", "chaos", "quiet"))),

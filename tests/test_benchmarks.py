@@ -1,13 +1,17 @@
 """The benchmarks' own logic, at small size."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import images, paper
+from benchmarks import headline, images, paper
 from benchmarks.models import make_process, ou_euler_law, sampler_law
 from benchmarks.oracle import corners, variance_table
 from benchmarks.results import Store, ratio
+from benchmarks.tables import replace_section
+from benchmarks.trials.stored import SUMMARY
 from splitting_diffusers import sample
 
 from .chains import seed
@@ -33,6 +37,31 @@ def test_the_interval_of_a_ratio_covers():
     rng = np.random.default_rng(0)
     intervals = [ratio(rng.normal(0.8, 0.1, 25), rng.normal(1, 0.2, 50)) for _ in range(500)]
     assert np.mean([abs(value - 0.8) < half for value, half in intervals]) == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_section_is_written_on_the_one_page_that_has_it(tmp_path):
+    page, markers = tmp_path / "docs" / "part" / "page.md", "<!-- a -->\nold\n<!-- /a -->\n"
+    page.parent.mkdir(parents=True)
+    page.write_text(markers)
+    (tmp_path / "README.md").write_text("")
+    replace_section("a", "new", root=tmp_path)
+    assert page.read_text() == markers.replace("old", "new")
+    (tmp_path / "README.md").write_text(markers)
+    for name, count in (("a", 2), ("b", 0)):
+        with pytest.raises(ValueError, match=f"but {count} do"):
+            replace_section(name, "new", root=tmp_path)
+
+
+def test_the_headline_follows_the_stored_draw(tmp_path):
+    parts = json.loads(SUMMARY.read_text())
+    header = ["Family", "Coverage", "Plain covers", "Giles covers", "Cost/plain", "Cost/Giles"]
+    rows = [["easy", "99.0%", "", "", "0.1", "4"], ["hard", "80.0%", "", "", "2", "1"]]
+    rows.append(["All", "94.0 ± 1.0%", "70.0%", "60.0%", "0.25", "0.5"])
+    parts["estimate"]["tables"] = [{"header": header, "rows": rows}]
+    (tmp_path / "trials.json").write_text(json.dumps(parts))
+    text = headline.headline(tmp_path / "trials.json")
+    assert "coverage of 70% | **4.0×** | 0.50× (hard) | 94% (80%) |" in text
+    assert "coverage of 60% | **2.0×** | 0.25× (easy) | 94% (80%) |" in text
 
 
 def test_the_paper_command_resumes_and_draws(tmp_path):
