@@ -4,12 +4,16 @@ import ast
 import re
 import shlex
 
+import numpy as np
 import pytest
+import torch
+from scipy import stats
 
 from benchmarks.tables import ROOT, pages
 from splitting_diffusers.cli.app import app
 
 PAGES = pages()
+RECIPES = ROOT / "docs" / "guides" / "recipes.md"
 PACKAGE = "splitting_diffusers"
 
 
@@ -17,15 +21,47 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), flags=re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != RECIPES], ids=lambda page: page.name
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
     code = re.sub(r"(num_inference_steps\W+)\d+", r"\g<1>8", code)
-    code = re.sub(r"(budget\W+)[12]0?_000(?=.*(?:generator=generator|inference|output_type))", r"\g<1>400", code)
-    code = code.replace("tolerance=0.01, generator", "tolerance=0.05, num_inference_steps=8, generator")
-    exec(compile(code, page.name, "exec"), {})
+    code = re.sub(r"(budget\W+)[12]0?_000(?=.*(?:inference|output_type))", r"\g<1>400", code)
+    code = code.replace("tolerance=0.01, generator", "tolerance=0.01, num_inference_steps=8, generator")
+    code = code.replace("tolerance=0.01, num_inference_steps", "tolerance=0.05, num_inference_steps")
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec(compile(code, page.name, "exec"), {})
     assert list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def recipes():
+    """The names that the page defines, when it is run as written."""
+    exec(compile("\n".join(blocks(RECIPES, "python")), RECIPES.name, "exec"), names := {})
+    return names
+
+
+def has_the_recipes_law(samples):
+    """Whether the CDF is that of N(2, 0.5²), to within the sampling error and the bias of the steps."""
+    points = np.linspace(0.5, 3.5, 25)
+    return np.abs(samples.cdf(points).value.flatten().numpy() - stats.norm.cdf(points, 2, 0.5)).max() < 0.05
+
+
+@pytest.mark.parametrize("name", ["flow", "unclipped", "reverse"])
+def test_a_recipe_gives_the_exact_law(recipes, name):
+    assert has_the_recipes_law(recipes[name])
+
+
+@pytest.mark.parametrize("name", ["wrong_sign", "wrong_time", "clipped", "upward", "halved"])
+def test_a_mistake_fails_the_same_check_and_shows_what_the_page_says(recipes, name):
+    samples = recipes[name]
+    said = re.search(rf"^{name} = .*# mean (\S+), deviation (\S+)$", RECIPES.read_text(), flags=re.MULTILINE)
+    assert not has_the_recipes_law(samples)
+    found = [float(samples.mean()), float(samples.variance()) ** 0.5]
+    assert found == pytest.approx([float(each) for each in said.groups()], abs=0.06, rel=0.05)
 
 
 def test_documented_commands_parse():
