@@ -107,6 +107,7 @@ class _Estimation:
         self._measured = Measurements(hierarchy, statistic, conditions, is_focused=request.focus is not None)
         self._finished: list[Finished] = []
         self._speed = 0.0
+        self._assessment: Assessment | None = None
 
     def run(self) -> tuple[Answer, str]:
         log = self._log
@@ -145,13 +146,15 @@ class _Estimation:
     def _assess(self) -> Assessment:
         if not any(len(level) == 1 for level in self._measured.usable()):
             raise FloatingPointError("The budget went to step counts that failed. Give a larger `budget`.")
-        return assess(self._measured, self._goal)
+        self._assessment = self._assessment or assess(self._measured, self._goal)
+        return self._assessment
 
     def _retire(self, conditions: list[int], now: Assessment) -> None:
         measured = self._measured
         rows = [row for row, condition in enumerate(measured.conditions) if condition in conditions]
         self._finished.append(Finished(conditions, rows, now))
         measured.conditions = tuple(condition for condition in measured.conditions if condition not in conditions)
+        self._assessment = None
 
     def _refuse_a_zero(self, now: Assessment, is_met: np.ndarray) -> None:
         goal, paths = self._goal, now.scatter.paths
@@ -194,6 +197,7 @@ class _Estimation:
         measured.doubted = frozenset(condition for condition, each in diagnoses if each and each.is_trouble)
         measured.is_deterministic = self._runner.samples_differ is False
         drop_blown_up(measured)
+        self._assessment = None
 
     def _run_batch(self, batch: Batch, place: int) -> None:
         """A sampler that the user did not choose may fail. It is then given up, and what it cost stays charged."""

@@ -46,6 +46,7 @@ class Measurements:
     doubted: frozenset[int] = frozenset()
     spent: int = 0
     results: dict[Level, list[BatchResult]] = field(default_factory=dict)
+    _reduced: dict[Level, tuple[object, LevelStatistics]] = field(default_factory=dict)
 
     @property
     def least_paths(self) -> int:
@@ -68,10 +69,15 @@ class Measurements:
         return self.hierarchy.cost(level) * len(self.conditions)
 
     def statistics(self) -> dict[Level, LevelStatistics]:
-        return {
-            level: LevelStatistics.of([(each, self.statistic.table(each, self.conditions)) for each in own])
-            for level, own in self.usable().items()
-        }
+        return {level: self._statistics_of(level, own) for level, own in self.usable().items()}
+
+    def _statistics_of(self, level: Level, results: list[BatchResult]) -> LevelStatistics:
+        """Those of a mean change only with the level's batches and the conditions."""
+        key = len(results), self.conditions
+        if not self.statistic.is_linear or self._reduced.get(level, [None])[0] != key:
+            tables = [(each, self.statistic.table(each, self.conditions)) for each in results]
+            self._reduced[level] = key, LevelStatistics.of(tables)
+        return self._reduced[level][1]
 
 
 class Assessment(NamedTuple):

@@ -73,6 +73,7 @@ class Combination:
         self.samplers = samplers
         self.main = main_level(levels)
         self._unit = unit
+        self._anchor = anchor
         self._steps = np.array([sampler.steps for sampler in samplers] + [np.inf] * has_limit, float)
         self._solvers = sorted({sampler for level in levels for sampler in level if sampler.second_order})
         self.observed_levels = [level for level in levels if level != self.main]
@@ -216,7 +217,8 @@ class Combination:
         pairs = ((fine, coarse) for coarse, fine in pairwise(self.samplers))
         sizes = [self._size_of(pair) for pair in pairs if pair in self.levels]
         lawless = [max(size.of_path for size in sizes) ** 2] * len(self._solvers)
-        models = falling_differences(self._steps, sizes, [*lawless, self._noise[self.main]])
+        most_lawful = TUNING.differences if self._anchor is None else len(sizes)
+        models = falling_differences(self._steps, sizes, most_lawful, [*lawless, self._noise[self.main]])
         links = [level for level in self.levels if len(level) == 2 and level[1].second_order]
         if not links:
             return models

@@ -10,12 +10,13 @@ design is made for all that is still needed, and a round takes a step towards it
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from .assessment import Measurements
 from .combination import Combination
-from .extrapolation import inverse
+from .extrapolation import Posterior, solve
 from .levels import Level
 from .tuning import TUNING
 
@@ -35,7 +36,7 @@ class Design:
     """
 
     def __init__(self, measured: Measurements, combination: Combination) -> None:
-        self._spent, self._combination = measured.spent, combination
+        self._spent = measured.spent
         known, chain, hierarchy = combination.levels, measured.chain(), measured.hierarchy
         finest = chain[-1][0] if chain else combination.main[0]
         differences = [level for level in known if len(level) == 2]
@@ -59,27 +60,30 @@ class Design:
         self._noise = np.array([combination.noise(level) if level in known else np.inf for level in self.levels])
         self._is_single = np.array([len(level) == 1 for level in self.levels])
         self._like_paths = max(known[combination.main].paths, TUNING.coupled_paths[0])
-        self._rows = np.array([combination.row(level) for level in self.levels])
-        self._is_observed = np.array([[a == b for b in combination.observed_levels] for a in self.levels], float)
+        rows = np.array([combination.row(level) for level in self.levels])
+        is_observed = np.array([[a == b for b in combination.observed_levels] for a in self.levels], float)
+        self._parts = [_Part.of(part, rows, is_observed) for part in combination.parts]
         of_paths = variances_of_paths(combination, [*chain, *self._finer])
         self._variances, self._jumps = np.array([of_paths.get(level, of_paths[()]) for level in self.levels]).T
 
     def plan(self, left: float, shrinkage: float | None = None) -> np.ndarray:
         """Each level's NFE, for all that is `left`, or else to divide the squared error by `shrinkage`."""
-        allowed = self._may_run & (self.least <= left)
+        allowed = self._choices() & self._may_run & (self.least <= left)
         least = self._spent * TUNING.growth[0]
         # Repeating all that has run would be enough, if the steps leave no bias.
         most = left if shrinkage is None else min(left, max(least, self._spent * (shrinkage - 1)))
-        now = sum(part.variance for part in self._combination.parts)
-        nfe, spending = most, allowed * most / max(allowed.sum(), 1)
+        now = sum(part.variance for part in self._parts)
+        nfe = np.full(len(allowed), most)
+        spending = _scaled(1.0 * allowed, nfe)
         for number in range(TUNING.alternations):
             gains, error = self._foreseen(spending)
+            merits = error * (self._spent + nfe)
             if shrinkage is not None and 5 * number >= TUNING.alternations:
                 total = (self._spent + nfe) * (shrinkage * error / now) ** _DAMPING
-                nfe = min(max(total - self._spent, least), most)
-            shares = np.sqrt(gains * spending) * allowed
-            spending = nfe * shares / (shares.sum() or 1.0)
-        return spending
+                nfe = (total - self._spent).clip(least, most)
+            spending = _scaled(np.sqrt(gains * spending) * allowed, nfe)
+        merits[-1] *= TUNING.several_bases
+        return spending[merits.argmin()]
 
     def step(self, plan: np.ndarray, nfe: float, left: float) -> np.ndarray:
         """About `nfe` and at most `left`, in the shares of the `plan`. No level gets less than its smallest batch."""
@@ -99,29 +103,54 @@ class Design:
         extra = extra if extra.any() else floor
         return floor + extra * max(nfe - floor.sum(), 0) / extra.sum()
 
-    def _foreseen(self, spending: np.ndarray) -> tuple[np.ndarray, float]:
-        """At the best weights for `spending`: −∂ error / ∂ log spending for each level, and the error."""
+    def _choices(self) -> np.ndarray:
+        """Rows of the levels that a design may use: each base with the differences, and last of all every level."""
+        with_base = [[len(level) == 2 or level == base for level in self.levels] for base in self.singles]
+        return np.array([*with_base, [True] * len(self.levels)])
+
+    def _foreseen(self, spending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At the best weights for each row of `spending`: −∂ error / ∂ log spending for each level, and the error."""
         own = (spending / self.costs).clip(min=1e-30)
-        new = self._counts_for @ own
+        new = own @ self._counts_for.T
         coupling = (np.maximum(new, TUNING.coupled_paths[0]) / self._like_paths) ** TUNING.coupling_exponent
         # The credit for unseen jumps falls for the old paths too.
         jumps = self._jumps / (2 * self.paths + np.maximum(new, TUNING.least_paths))
         noise = (self._variances / np.where(self._is_single, coupling, 1.0) + jumps) / new
         # The new paths' share in each level's precision.
         fresh = 1 / (1 + noise / self._noise)
-        squares, error = np.zeros(len(new)), 0.0
-        for part in self._combination.parts:
-            crossed = self._rows @ part.covariance
-            explained = crossed @ part.target
-            system = crossed @ self._rows.T
-            np.fill_diagonal(system, np.diag(system).clip(min=0) + noise)
-            weights = inverse(system) @ explained
-            left = max(part.variance - weights @ explained, 0.0)
-            elasticities = self._is_observed @ part.elasticities
-            remaining = 1 - elasticities @ fresh
-            squares += remaining * weights**2 + left * elasticities * fresh**2 / self._noise
+        squares, error = np.zeros_like(new), np.zeros(len(new))
+        for variance, explained, system, elasticities in self._parts:
+            weights = solve(system + noise[..., None] * np.eye(len(system)), explained)
+            left = (variance - weights @ explained).clip(min=0)
+            remaining = 1 - fresh @ elasticities
+            squares += remaining[:, None] * weights**2 + left[:, None] * elasticities * fresh**2 / self._noise
             error += remaining * left
         return own * ((squares * noise / new) @ self._counts_for), error
+
+
+class _Part(NamedTuple):
+    """A posterior, in terms of the design's levels.
+
+    Attributes:
+        variance: That of the target.
+        explained, system: The covariances of the levels' true means with the target, and with one another.
+    """
+
+    variance: float
+    explained: np.ndarray
+    system: np.ndarray
+    elasticities: np.ndarray
+
+    @classmethod
+    def of(cls, posterior: Posterior, rows: np.ndarray, is_observed: np.ndarray) -> "_Part":
+        crossed = rows @ posterior.covariance
+        system = crossed @ rows.T
+        np.fill_diagonal(system, np.diag(system).clip(min=0))
+        return cls(posterior.variance, crossed @ posterior.target, system, is_observed @ posterior.elasticities)
+
+
+def _scaled(shares: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return shares * (totals / shares.sum(1).clip(min=1e-300 * totals))[:, None]
 
 
 def variances_of_paths(combination: Combination, chain: list[Level]) -> dict[Level, tuple[float, float]]:

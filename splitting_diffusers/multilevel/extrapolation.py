@@ -5,7 +5,8 @@
     dₗ = c · (nₗ₋₁^−p − nₗ^−p) · gₗ,    with gₗ standard normal, and a correlation of r^|l − m| between gₗ and gₘ.
 
 With r = 1 this is Richardson's law, and r < 1 allows for its higher terms, as in Oates et al. (2024). A difference
-before level k follows no law, and is as large as its paths' differences allow. The size c has a prior like the
+before level k follows no law, and is as large as its paths' differences allow. Coarse counts often fall more slowly
+than fine ones, so where the user's own steps have not run, k is one of the finest few. The size c has a prior like the
 half-Cauchy (Gelman, 2006), whose scale is that of the paths' own differences, which no mean can exceed. Below that it
 is nearly even on a log scale, so a bias that noise hides may be anything up to that noise. The second-order solver lies
 off the target by a normal amount τ. That is a share of the user's sampler's bias at the same steps or, if the two
@@ -26,7 +27,6 @@ the rest of the error falls with its noise: its share in the sampling variance, 
 """
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -79,23 +79,31 @@ class Posterior(NamedTuple):
         return max(float(self.target @ self.covariance @ self.target), 0.0)
 
 
-def falling_differences(steps: np.ndarray, sizes: Sequence[Size], other_variances: Sequence[float]) -> Models:
-    """The unknowns are the differences between `steps`, the first of which have measured `sizes`, and then others."""
+def falling_differences(
+    steps: np.ndarray, sizes: Sequence[Size], most_lawful: int, other_variances: Sequence[float]
+) -> Models:
+    """The unknowns are the differences between `steps`, the first of which have measured `sizes`, and then others.
+
+    Of the measured ones, at most the last `most_lawful` follow the law.
+    """
     of_paths, of_means = np.array(sizes).T
     count = len(steps) - 1
     lawless = np.concatenate([of_paths**2, np.zeros(count - len(sizes)), other_variances])
-    distances = np.abs(np.arange(count)[:, None] - np.arange(count))
-    starts = range(max(1, len(sizes) - TUNING.lawful_differences + 1))
-    covariances, weights = [], []
-    for start, (order, of_order), (r, of_r) in product(starts, TUNING.orders, TUNING.correlations):
-        shape = -np.diff((steps[0] / steps) ** order)
-        grid, of_grid = _half_cauchy(*((each / shape[: len(sizes)])[start:] for each in (of_paths, of_means)))
-        lawful = slice(start, count)
-        block = np.tile(np.diag(lawless), (len(grid), 1, 1))
-        block[:, lawful, lawful] = grid[:, None, None] ** 2 * (np.outer(shape, shape) * r**distances)[lawful, lawful]
-        covariances.append(block)
-        weights.append(of_order * of_r * of_grid)
-    return Models(np.concatenate(covariances), np.concatenate(weights))
+    starts = np.arange(max(0, len(sizes) - most_lawful), max(1, len(sizes) - TUNING.lawful_differences + 1))
+    orders, of_orders = np.array(TUNING.orders).T
+    correlations, of_correlations = np.array(TUNING.correlations).T
+    # The dimensions are (k, p, r, c), and then those of the unknowns.
+    places = np.arange(len(lawless))
+    is_lawful = ((starts[:, None] <= places) & (places < count))[:, None, None, None]
+    shapes = np.pad(-np.diff((steps[0] / steps) ** orders[:, None]), [(0, 0), (0, len(other_variances))])[:, None, None]
+    shows_size = is_lawful[..., 0, : len(sizes)]
+    grid, of_grid = _half_cauchy(*(each / shapes[..., 0, : len(sizes)] for each in (of_paths, of_means)), shows_size)
+    deviations = np.where(is_lawful, grid[..., None] * shapes, 0.0)
+    between = correlations[:, None, None, None] ** np.abs(places[:, None] - places)
+    covariances = deviations[..., :, None] * deviations[..., None, :] * between
+    covariances[..., places, places] += lawless * ~is_lawful
+    weights = of_orders[:, None, None] * of_correlations[:, None] * of_grid
+    return Models(covariances.reshape(-1, len(places), len(places)), weights.ravel())
 
 
 def with_solver(models: Models, place: int, usual_bias: np.ndarray, measured: float) -> Models:
@@ -108,12 +116,15 @@ def with_solver(models: Models, place: int, usual_bias: np.ndarray, measured: fl
     return Models(covariances, np.outer([*chances, 1 - sum(chances)], models.weights).ravel())
 
 
-def _half_cauchy(of_paths: np.ndarray, of_means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values of c that are even on a log scale around the measured ones, with their prior weights."""
+def _half_cauchy(of_paths: np.ndarray, of_means: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values of c that are even on a log scale around the measured ones that count, with their prior weights."""
     below, above = TUNING.size_range
-    grid = np.geomspace(below * of_means.min(), above * of_means.max(), TUNING.sizes)
-    relative = grid / of_paths.max()
-    return grid, np.log(grid[1] / grid[0]) * relative**TUNING.size_exponent / (1 + relative**2)
+    least = below * np.where(counts, of_means, np.inf).min(-1, keepdims=True)
+    most = above * np.where(counts, of_means, 0.0).max(-1, keepdims=True)
+    spacing = np.log(most / least) / (TUNING.sizes - 1)
+    grid = least * np.exp(spacing * np.arange(TUNING.sizes))
+    relative = grid / np.where(counts, of_paths, 0.0).max(-1, keepdims=True)
+    return grid, spacing * relative**TUNING.size_exponent / (1 + relative**2)
 
 
 def mixture(models: Models, seen: Observations, target: np.ndarray, other_variance: float) -> Posterior:
@@ -159,6 +170,12 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
     """Of positive definite matrices whose rows may differ in size by many orders of magnitude."""
     correlations, scales = _standardised(matrices)
     return np.linalg.inv(correlations) * scales[..., :, None] * scales[..., None, :]
+
+
+def solve(matrices: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """`inverse(matrices) @ vector`."""
+    correlations, scales = _standardised(matrices)
+    return np.linalg.solve(correlations, (vector * scales)[..., None])[..., 0] * scales
 
 
 def _log_determinant(matrices: np.ndarray) -> np.ndarray:

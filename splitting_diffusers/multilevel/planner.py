@@ -152,8 +152,7 @@ def _plan(design: Design, goal: Goal, now: Assessment, left: float) -> np.ndarra
     excess = goal.excess(now.solution.value, now.solution.half_width(), hopeful=True).max()
     if excess <= 1:
         return np.zeros(len(design.levels))
-    # An interval that is still open gives no scale, so the run grows as fast as it may.
-    shrinkage = excess**2 if np.isfinite(excess) else 2 * (1 + TUNING.growth[1])
+    shrinkage = excess**2 if np.isfinite(excess) else TUNING.open_shrinkage
     return design.plan(left, shrinkage / TUNING.aim)
 
 

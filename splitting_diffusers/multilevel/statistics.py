@@ -40,8 +40,23 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray) -> "Moments":
         """From values (n, k) and weights (n,)."""
-        zero = np.zeros(())
-        return cls(values, zero, zero, zero).pooled(weights)
+        # Measured from the first one, equal values give exact zeros.
+        offsets = values - values[0]
+        shift = weights @ offsets
+        offsets -= shift
+        offsets[weights == 0] = 0
+        unit = np.abs(offsets).max(0).clip(min=1e-300)
+        offsets /= unit
+        squares = offsets * offsets
+        return cls._of_powers(values[0] + shift, unit, *(weights @ (squares * each) for each in (1, offsets, squares)))
+
+    @classmethod
+    def _of_powers(
+        cls, mean: np.ndarray, unit: np.ndarray, second: np.ndarray, third: np.ndarray, fourth: np.ndarray
+    ) -> "Moments":
+        """From the central moments of the values in that `unit`."""
+        safe = np.where(second > 0, second, 1.0)
+        return cls(mean, unit * np.sqrt(second), third / safe**1.5, fourth / safe**2)
 
     def pooled(self, weights: np.ndarray) -> "Moments":
         """The mixture of the parts (..., n, k), whose `weights` (..., n) sum to one."""
@@ -49,7 +64,6 @@ class Moments(NamedTuple):
         def average(terms: np.ndarray) -> np.ndarray:
             return np.einsum("...n,...nk->...k", weights, terms)
 
-        # Measured from the first part, equal values give exact zeros.
         first = self.mean[..., :1, :]
         shift = average(self.mean - first)
         offsets = (self.mean - first - shift[..., None, :]) * (weights > 0)[..., None]
@@ -60,8 +74,7 @@ class Moments(NamedTuple):
         second = average(a2 + s2)
         third = average(a * (a2 + 3 * s2) + third_within)
         fourth = average(a2 * (a2 + 6 * s2) + 4 * a * third_within + self.kurtosis * s2 * s2)
-        safe = np.where(second > 0, second, 1.0)
-        return Moments(first[..., 0, :] + shift, unit[..., 0, :] * np.sqrt(second), third / safe**1.5, fourth / safe**2)
+        return self._of_powers(first[..., 0, :] + shift, unit[..., 0, :], second, third, fourth)
 
 
 class Table(NamedTuple):
@@ -78,9 +91,8 @@ class Table(NamedTuple):
         masses = np.zeros((len(groups), max(map(len, groups))))
         moments = np.zeros((4, *masses.shape, len(groups[0][0][1].mean)))
         for row, own in enumerate(groups):
-            for column, (mass, each) in enumerate(own):
-                masses[row, column] = mass
-                moments[:, row, column] = each
+            masses[row, : len(own)] = [mass for mass, _ in own]
+            moments[:, row, : len(own)] = np.array([each for _, each in own]).swapaxes(0, 1)
         return cls(masses, moments)
 
 

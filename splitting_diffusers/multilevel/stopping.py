@@ -147,7 +147,7 @@ class Goal:
         """
         least, most = (spent * factor for factor in TUNING.growth)
         left = self.left(spent)
-        if self.tolerance is None and left < 2 * most:
+        if self.tolerance is None and left < TUNING.last_growth * spent:
             return left
         # Large batches couple better, and their credit for unseen jumps falls fast, so a long way is overrated.
         expected = min(needed, spent * max(TUNING.sure_growth, (1 + needed / spent) ** TUNING.caution - 1))

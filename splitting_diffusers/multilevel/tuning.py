@@ -16,11 +16,14 @@ class Tuning:
         growth: The least and the most that a round spends, over all that was spent before it.
         caution: A run that is expected to grow by a large factor first grows by that factor to this power.
         sure_growth: It need not hold back a growth up to this.
+        last_growth: With only a budget, one round takes all that is left, once that is at most this growth.
+        open_shrinkage: An interval that is still open gives no scale. Its squared error is planned to fall this much.
         aim: A round aims at this share of the squared error that the tolerance allows.
         left_over: So small a share of a budget is not worth another round.
         last_round: With less left than this share of what was spent, booleans stop waiting for a first hit.
         small_batch: A batch waits if it adds less than this to its level, and takes less than this of the largest one.
         alternations: How often a design's weights and shares are found in turn.
+        several_bases: A design with several single samplers must be this much cheaper than the best with one.
         hopeless_nfe, hopeless_days: Without a budget, a tolerance that needs more is refused.
         least_paths: The fewest paths in a batch.
         focused_paths: The fewest in a batch with `focus`, where the budget allows it.
@@ -31,7 +34,7 @@ class Tuning:
         pilot_share, largest_pilot_share: Of the cost, what the first batches usually take, and what they may take.
         pilot_steps: Towards a tolerance, the first batches reach up to this many steps in any case.
         second_order_ratio: The second-order solver takes this many times fewer steps than the sampler that checks it.
-        differences: The fewest that show how a bias falls.
+        differences: The fewest that show how a bias falls, and the most that do if the user's own steps have not run.
         lawful_differences: The fewest, counted from the finest, that are taken to fall at one order.
         stalled: Of order ½, a difference is half of the one two levels before. At this share, the bias does not fall.
         blown_up: A sampler has, if it lies this many times further from the next one than the values scatter.
@@ -53,14 +56,17 @@ class Tuning:
     patience_with_equal_samples: int = 2**10
     paths_for_scatter: int = 60
     coarsest_to_show: int = 5
-    growth: tuple[float, float] = (0.1, 3.0)
-    caution: float = 0.45
-    sure_growth: float = 0.5
-    aim: float = 0.9
+    growth: tuple[float, float] = (0.1, 20.0)
+    caution: float = 0.55
+    sure_growth: float = 1.0
+    last_growth: float = 6.0
+    open_shrinkage: float = 6.0
+    aim: float = 0.85
     left_over: float = 0.02
     last_round: float = 0.25
     small_batch: float = 0.3
-    alternations: int = 20
+    alternations: int = 15
+    several_bases: float = 1.05
     hopeless_nfe: float = 1e12
     hopeless_days: float = 2.0
     least_paths: int = 8
