@@ -166,6 +166,7 @@ def _assess_once(
         samplers,
         anchor,
         has_limit,
+        TUNING.differences if finest < hierarchy.own else len(chain),
         unit,
         min(independent * len(measured.conditions), TUNING.independent_coordinates),
     )

@@ -49,6 +49,7 @@ class Combination:
     Args:
         samplers: The user's, coarsest first, also those that have not run.
         anchor: The sampler up to which nothing is assumed, if any.
+        most_lawful: How many of the measured differences, counted from the finest, may tell how the bias falls.
         unit: What each coordinate is multiplied by before they are pooled.
         independent: How many independent observations the coordinates amount to.
 
@@ -65,6 +66,7 @@ class Combination:
         samplers: Sequence[Sampler],
         anchor: Sampler | None,
         has_limit: bool,
+        most_lawful: int,
         unit: np.ndarray,
         independent: float,
     ) -> None:
@@ -73,7 +75,7 @@ class Combination:
         self.samplers = samplers
         self.main = main_level(levels)
         self._unit = unit
-        self._anchor = anchor
+        self._most_lawful = most_lawful
         self._steps = np.array([sampler.steps for sampler in samplers] + [np.inf] * has_limit, float)
         self._solvers = sorted({sampler for level in levels for sampler in level if sampler.second_order})
         self.observed_levels = [level for level in levels if level != self.main]
@@ -217,8 +219,7 @@ class Combination:
         pairs = ((fine, coarse) for coarse, fine in pairwise(self.samplers))
         sizes = [self._size_of(pair) for pair in pairs if pair in self.levels]
         lawless = [max(size.of_path for size in sizes) ** 2] * len(self._solvers)
-        most_lawful = TUNING.differences if self._anchor is None else len(sizes)
-        models = falling_differences(self._steps, sizes, most_lawful, [*lawless, self._noise[self.main]])
+        models = falling_differences(self._steps, sizes, self._most_lawful, [*lawless, self._noise[self.main]])
         links = [level for level in self.levels if len(level) == 2 and level[1].second_order]
         if not links:
             return models
