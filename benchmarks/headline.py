@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 
 from .results import Store
-from .small import DIGITS, stored_worth
+from .small import DIGITS, over_rivals, stored_worth
 from .tables import replace_section, table
 from .tails import worth_of
 from .trials.stored import SUMMARY
@@ -43,13 +43,18 @@ def _coverage(rows: Families, column: str = "Coverage") -> str:
     return f"{_number(rows['All'][column]):.0f}% ({_lowest(rows, column)[0]:.0f}%)"
 
 
-def ensembles(path: Path) -> list[list[str]]:
+def ensembles(path: Path) -> Iterable[list[str]]:
     """The trials store no worth of an ensemble, so that comes from the random problems of `benchmarks.small`."""
     store = Store("small-family-2")
     worths = [stored_worth(store, cell, "cdf").value for cell in store.cells if cell.endswith("/16/default")]
-    gains = f"**{_factor(median(worths))}**", f"{_factor(min(worths))} (worst of {len(worths)} problems)"
     coverage = _coverage(families("statistics", path), "At 16")
-    return [["An ensemble's CDF, for the cost of 16 samples", "Independent samples", *gains, coverage]]
+    rivals = {
+        "Independent samples": worths,
+        "The better of antithetic pairs and a Latin hypercube": over_rivals(store, "cdf"),
+    }
+    for title, each in rivals.items():
+        gains = f"**{_factor(median(each))}**", f"{_factor(min(each))} (worst of {len(each)} problems)"
+        yield ["An ensemble's CDF, for the cost of 16 samples", title, *gains, coverage]
 
 
 def numbers(path: Path) -> Iterable[list[str]]:

@@ -1,4 +1,4 @@
-"""Sobol noise without trees or ranks: what a user of quasi-Monte Carlo would try first."""
+"""Sobol and stratified noise without trees or ranks: what a user of quasi-Monte Carlo would try first."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,6 +25,20 @@ def sobol_paths(process: Process, budget: int, generator: torch.Generator, rotat
     """
     count, steps, width = budget // sum(process.costs), len(process.costs), math.prod(process.shape)
     draws = _sobol_normal(count, (steps + 1) * width, generator).view(count, steps + 1, width)
+    return _driven_by(draws, process, rotate)
+
+
+def latin_paths(process: Process, budget: int, generator: torch.Generator) -> WeightedSamples:
+    """A Latin hypercube of the start and of every cosine over time. Unlike Sobol points, it has any dimension."""
+    shape = budget // sum(process.costs), len(process.costs) + 1, math.prod(process.shape)
+    ranks = torch.rand(shape, generator=generator).argsort(0)
+    points = (ranks + torch.rand(shape, generator=generator, dtype=torch.float64)) / shape[0]
+    return _driven_by(torch.special.ndtri(points.clamp(min=1e-300)).float(), process, rotate=True)
+
+
+def _driven_by(draws: Tensor, process: Process, rotate: bool) -> WeightedSamples:
+    """`draws` is (paths, 1 + steps, coordinates)."""
+    count, steps = len(draws), len(process.costs)
     if rotate:
         draws[:, 1:] = torch.from_numpy(np.asarray(idct(draws[:, 1:].numpy(), axis=1, norm="ortho")))
 

@@ -11,7 +11,7 @@ error is its variance between runs. That of independent paths is one sample's va
 
 import argparse
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from pathlib import Path
 
@@ -35,6 +35,7 @@ from .edm import EDM
 from .families import family
 from .models import cached
 from .results import RESULTS, Block, Interval, Store, seeded, squared_length
+from .rivals import latin_paths
 from .tables import replace_section, table
 
 SIZES = (8, 16, 64, 1000)
@@ -44,6 +45,8 @@ METHODS = {
     "coupling": {"split": False, "coupling": "balanced"},
     "antithetic": {"split": False, "coupling": "antithetic", "num_groups": 1},
 }
+# The textbook methods that run beside ours on the random problems, at this many paths.
+RIVALS, RIVAL_PATHS = {"antithetic": "Antithetic pairs", "latin": "Latin hypercube"}, 16
 TITLES = {"default": "**Budget alone**", "coupling": "Coupling alone", "antithetic": "Antithetic pairs"}
 TITLES["steps"] = "Best plain step count"
 DIGITS, DIGIT_STEPS, FEWER_STEPS, PARTS = "Bundled digits, 15 steps of SDE-DPM++", 15, (3, 4, 6, 8, 10), 10
@@ -96,7 +99,10 @@ class Judge:
 
 
 def of_process(process: Process) -> Draw:
-    return lambda paths, **options: sample(process, paths * sum(process.costs), **options)
+    def draw(paths: int, method: Callable[..., WeightedSamples] = sample, **options: object) -> WeightedSamples:
+        return method(process, paths * sum(process.costs), **options)
+
+    return draw
 
 
 def of_digits(steps: int, solver: bool) -> Draw:
@@ -132,10 +138,10 @@ def measure(
         return Judge(draw(reference, split=False, generator=seeded(store.name, title)).values)
 
     def block(paths: int, method: str, fewest: int, most: int, generator: torch.Generator) -> Block:
-        found = []
+        found, options = [], {"method": latin_paths} if method == "latin" else METHODS[method]
         while True:
             more = range(min(len(found) or fewest, most - len(found)))
-            found += [judge().estimates(draw(paths, generator=generator, **METHODS[method])) for _ in more]
+            found += [judge().estimates(draw(paths, generator=generator, **options)) for _ in more]
             result = judge().worth(found, paths)
             worths = [result[name] for name in STATISTICS]
             if len(found) == most or all(relative <= 0.15 or value * (1 - relative) > 2 for value, relative in worths):
@@ -198,6 +204,8 @@ def run_sweep(name: str, processes: Iterator[tuple[str, Process]], args: argpars
         if not hasattr(process, "noise_levels"):
             # Without a schedule, a small default run is the coupling alone.
             cells = {cell: runs for cell, runs in cells.items() if cell[1] == "default" or cell[0] == 1000}
+        if name != "small-cases" and (RIVAL_PATHS, "default") in cells:
+            cells |= {(RIVAL_PATHS, rival): cells[RIVAL_PATHS, "default"] for rival in RIVALS}
         measure(store, title, of_process(process), cells, 1000 if dimension > 100 else 4000)
 
 
@@ -241,6 +249,24 @@ def sweep_table(name: str) -> str:
     return table(["Paths", "Statistic", "Cases", "Lowest", "Median", "Below 1", "Below coupling alone"], rows)
 
 
+def over_rivals(store: Store, statistic: str, rivals: Iterable[str] = RIVALS) -> list[float]:
+    """For each problem, our worth over that of the best of `rivals`."""
+    problems = [cell.removesuffix("default") for cell in store.cells if cell.endswith(f"/{RIVAL_PATHS}/default")]
+    return [
+        stored_worth(store, f"{problem}default", statistic).value
+        / max(stored_worth(store, problem + rival, statistic).value for rival in rivals)
+        for problem in problems
+    ]
+
+
+def rivals_table(name: str) -> str:
+    store, rows = Store(name), []
+    for rival, title in RIVALS.items():
+        worths = [over_rivals(store, statistic, [rival]) for statistic in STATISTICS]
+        rows.append([title, *(f"{np.median(each):.2g} ({min(each):.2g})" for each in worths)])
+    return table(["Our worth over: the median (the lowest)", *STATISTICS.values()], rows)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=["models", "cases", "family", "report"])
@@ -259,6 +285,7 @@ def main(argv: list[str] | None = None) -> None:
         replace_section("models", models_table())
         replace_section("cases", sweep_table("small-cases"))
         replace_section("family", sweep_table(f"small-family-{args.draw}"))
+        replace_section("family-rivals", rivals_table(f"small-family-{args.draw}"))
 
 
 if __name__ == "__main__":
