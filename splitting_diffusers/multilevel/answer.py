@@ -110,7 +110,7 @@ def conclude(
     """The answer, and what the user must be warned of. `troubles` are those that are known already."""
     last = finished[-1].assessment
     plain = _plain(measured, last)
-    answer = Answer(finished, shape, measured.spent, plain)
+    answer = Answer(finished, shape, measured.spent + measured.hierarchy.checked.setup_nfe, plain)
     low, high = answer.interval()
     half_width = torch.maximum(answer.value - low, high - answer.value)
     trouble = " ".join([*troubles, *_troubles(measured, goal, finished)])
@@ -237,7 +237,9 @@ def _table(measured: Measurements, goal: Goal, last: Assessment) -> list[str]:
         rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}" if nfe else "shared", mean))
     if spent < measured.spent:
         rows.append(("Given up", "", f"{measured.spent - spent:,}", ""))
-    rows.append(("In all", "", f"{measured.spent:,}", ""))
+    if setup := measured.hierarchy.checked.setup_nfe:
+        rows.append(("Preparation", "", f"{setup:,}", ""))
+    rows.append(("In all", "", f"{measured.spent + setup:,}", ""))
     first, *others = (max(len(row[column]) for row in rows) for column in range(4))
     return ["  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in rows]
 

@@ -80,7 +80,6 @@ def run_estimate(
         answer, trouble = _Estimation(hierarchy, fn, goal, request, workers, bar).run()
     answer.explanation = checked.explained(answer.explanation)
     answer.check_nfe = checked.check_nfe
-    answer.nfe += checked.setup_nfe
     if trouble:
         warn(trouble)
     return answer

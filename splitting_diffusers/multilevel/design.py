@@ -5,6 +5,10 @@ Conditioning the posterior on those gives their weights w and the error that wou
 path, a level's best share is in proportion to |w|·√(V·C) (Giles, 2008). The weights depend on the shares in turn, so
 the two are found alternately, which is the multiplicative algorithm (Silvey, Titterington and Torsney, 1978).
 
+Large batches couple better, so the error is not convex in the shares, and a search from even shares ends with a little
+of every sampler. The search therefore runs once for each sampler as the only *base*, which is the one that runs alone,
+and once with all of them. The cheapest result counts.
+
 A small batch of a difference may be worth nothing where a large one is worth much, as J² / n² falls so fast. So the
 design is made for all that is still needed, and a round takes a step towards it.
 """

@@ -96,8 +96,8 @@ def falling_differences(
     places = np.arange(len(lawless))
     is_lawful = ((starts[:, None] <= places) & (places < count))[:, None, None, None]
     shapes = np.pad(-np.diff((steps[0] / steps) ** orders[:, None]), [(0, 0), (0, len(other_variances))])[:, None, None]
-    shows_size = is_lawful[..., 0, : len(sizes)]
-    grid, of_grid = _half_cauchy(*(each / shapes[..., 0, : len(sizes)] for each in (of_paths, of_means)), shows_size)
+    measured = np.s_[..., 0, : len(sizes)]
+    grid, of_grid = _half_cauchy(of_paths / shapes[measured], of_means / shapes[measured], is_lawful[measured])
     deviations = np.where(is_lawful, grid[..., None] * shapes, 0.0)
     between = correlations[:, None, None, None] ** np.abs(places[:, None] - places)
     covariances = deviations[..., :, None] * deviations[..., None, :] * between

@@ -156,7 +156,8 @@ class SharedNoise(ConditionalProcess):
                 if piece.share:
                     likes = (like for like, _ in recorder.draws)
                     parts = [_bridged(*each, left_share, piece.share, noise) for each in zip(likes, left, strict=True)]
-                    left = [whole - part for whole, part in zip(left, parts, strict=True)]
+                    if piece is not by_step[step][-1]:
+                        left = [whole - part for whole, part in zip(left, parts, strict=True)]
                     left_share -= piece.share
                     increments[number] = _added(increments[number], parts, piece.share, float(self._lengths[step]))
                 if piece.ends_step:

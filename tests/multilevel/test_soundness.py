@@ -1,5 +1,6 @@
 """Questions on which a stopping rule or a model of the bias is easily wrong, against closed forms."""
 
+import json
 import math
 from dataclasses import replace
 from itertools import pairwise
@@ -32,7 +33,7 @@ LOG_PRICE = stats.lognorm(0.2, scale=100 * math.exp(-0.02))
 
 def of_paths(values, batch, groups=None):
     parts = np.split(values, groups or len(values))
-    rows = [(1.0, Moments.of(part[:, None], np.full(len(part), 1 / len(part)))) for part in parts]
+    rows = [(1.0, Moments.of(part.reshape(len(part), -1), np.full(len(part), 1 / len(part)))) for part in parts]
     return LevelStatistics.of([(BatchResult(batch, 0, len(values), {}), Table.of([rows]))])
 
 
@@ -136,12 +137,37 @@ def test_a_difference_and_the_mean_on_its_paths_have_their_covariance_counted():
     for _ in range(100):
         x, alone = rng.standard_normal((2, 40))
         levels = {(fine,): of_paths(2 * x, 0), (fine, coarse): of_paths(x, 0), (coarse,): of_paths(alone, 1)}
-        combination = Combination(levels, [coarse, fine], fine, False, np.ones((1, 1)), 1.0)
+        combination = Combination(levels, [coarse, fine], fine, False, 1, np.ones((1, 1)), 1.0)
         solution = combination.solution()
         independent = np.sqrt(combination.weights**2 @ [each.variance.item() for each in levels.values()])
         scores.append(solution.value.item() / np.array([solution.stderr.item(), independent]))
     counted_in, left_out = np.mean(np.square(scores), 0)
     assert 0.8 < counted_in < 1.35 < left_out
+
+
+def test_coarse_counts_that_fall_slowly_do_not_set_the_order():
+    """The bias is 1 / n from 8 steps on, and falls as 1 / √n before. Noise hides the two finest differences."""
+    samplers, rng = [Sampler(2**k) for k in range(1, 11)], np.random.default_rng(0)
+    bias = {each: -1 / max(each.steps, (8 * each.steps) ** 0.5) for each in samplers}
+    x = rng.standard_normal((6, 4_000, 16))
+    levels = {(samplers[5],): of_paths(bias[samplers[5]] + 0.01 * x[0], 0, groups=20)}
+    for number, (coarse, fine) in enumerate(pairwise(samplers[:6]), 1):
+        levels[fine, coarse] = of_paths(
+            bias[fine] - bias[coarse] + (0.1 if number < 4 else 5.0) * x[number], number, 20
+        )
+
+    def error(most_lawful):
+        combination = Combination(levels, samplers, None, False, most_lawful, np.ones((1, 16)), 16.0)
+        return np.abs(combination.solution().value - bias[samplers[-1]]).mean()
+
+    assert error(3) < 0.01 < error(5)
+
+
+def test_a_design_keeps_to_few_samplers_and_rounds(tmp_path):
+    estimate(PRICE, lambda x: (x - 100).relu(), tolerance=0.2, generator=seed(0), output_dir=tmp_path)
+    rounds = json.loads((tmp_path / "estimate.json").read_text())["rounds"]
+    bases = [sum(len(batch["samplers"]) == 1 for batch in batches) for batches in rounds]
+    assert max(bases) <= 2 and len(rounds) <= 5
 
 
 def test_noise_is_not_taken_for_a_bias():
