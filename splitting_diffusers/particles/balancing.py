@@ -32,13 +32,13 @@ def main_positions(keys: Tensor, padding: Padding | None = None) -> Tensor:
 
     With X a group's centred keys and Ω a fixed Gaussian matrix, they are X·Q for an orthonormal basis Q of XᵀX·Ω.
     """
-    keys = keys[..., _some_coordinates(keys.shape[2], keys.device)]
+    keys = keys[..., _coordinates_on(keys.shape[2], keys.device)]
     centred = keys - group_mean(keys, padding)
     if padding is not None:
         centred.masked_fill_(padding.filler, 0)
-    centred /= centred.abs().amax((1, 2), keepdim=True).clamp_(min=1e-30)
+    centred /= torch.linalg.vector_norm(centred, math.inf, dim=(1, 2), keepdim=True).clamp_(min=1e-30)
     with without_autocast(keys.device):
-        axes = torch.bmm(centred.mT, centred @ _start_axes(keys.shape[2], keys.dtype, keys.device))
+        axes = torch.bmm(centred.mT, centred @ _start_axes_on(keys.shape[2], keys.dtype, keys.device))
         axes = torch.linalg.qr(axes).Q if axes.is_cpu else orthonormalised(axes)
         return torch.bmm(centred, axes).permute(2, 0, 1).contiguous()
 
@@ -71,7 +71,7 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
     broken = None if padding is None else padding.filler[:, 1::2].transpose(0, 1)
     offsets = torch.arange(0, groups * order.shape[1], order.shape[1], device=order.device)[:, None]
     table = positions.flatten(1)
-    for some, part in blocks(groups, width, max(1, _DRAWS_AT_ONCE // pairs)):
+    for some, part in _blocks(groups, width, max(1, _DRAWS_AT_ONCE // pairs)):
         own = by_pair[:, some, part]
         rows = torch.add(members[:, :, some, part], offsets[some], out=order.new_empty(2, *own.shape))
         first, second = rows.view(2, -1)
@@ -82,7 +82,7 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
             own.mul_(_opposing_signs(effects.masked_fill_(broken[:, some], 0)).masked_fill_(broken[:, some], 1))
 
 
-def blocks(groups: int, width: int, columns: int) -> Iterator[tuple[slice, slice]]:
+def _blocks(groups: int, width: int, columns: int) -> Iterator[tuple[slice, slice]]:
     """Some groups and some of their coordinates at a time, with about `columns` of those in all."""
     return product(_slices(groups, max(1, columns // width)), _slices(width, columns))
 
@@ -113,15 +113,25 @@ def _opposing_signs(effects: Tensor) -> Tensor:
 
 
 @cache
-def _some_coordinates(dimension: int, device: torch.device) -> Tensor | slice:
-    """Chosen at random, as a stride could meet one channel or one column only."""
+def some_coordinates(dimension: int) -> np.ndarray | None:
+    """Those that give the positions, or None for all. They are random, as a stride could meet one channel only."""
     if dimension <= _MOST_COORDINATES:
-        return slice(None)
-    chosen = np.sort(np.random.default_rng(0).choice(dimension, _MOST_COORDINATES, replace=False))
-    return to_device(torch.from_numpy(chosen), device)
+        return None
+    return np.sort(np.random.default_rng(0).choice(dimension, _MOST_COORDINATES, replace=False))
 
 
 @cache
-def _start_axes(dimension: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    axes = np.random.default_rng(0).standard_normal((dimension, min(dimension, DIRECTIONS)))
-    return to_device(torch.from_numpy(axes).to(dtype), device)
+def start_axes(dimension: int) -> np.ndarray:
+    """Ωᵀ, (directions, dimension)."""
+    return np.random.default_rng(0).standard_normal((dimension, min(dimension, DIRECTIONS))).T.copy()
+
+
+@cache
+def _coordinates_on(dimension: int, device: torch.device) -> Tensor | slice:
+    chosen = some_coordinates(dimension)
+    return slice(None) if chosen is None else to_device(torch.from_numpy(chosen), device)
+
+
+@cache
+def _start_axes_on(dimension: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return to_device(torch.from_numpy(start_axes(dimension).T.copy()).to(dtype), device)

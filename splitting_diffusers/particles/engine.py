@@ -6,6 +6,7 @@ many copies. During it, `WaveNoise` gives each group the draws of its own coupli
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from torch import Tensor
 
 from ..basics.devices import to_device
 from ..process.checked import CheckedProcess
-from .couplings import COUPLINGS, RANKED, START_COUPLINGS, Streams
-from .ordering import Padding
-from .plan import Group, Plan, child_seed, random_stream
+from .couplings import COUPLINGS, RANKED, START_COUPLINGS, Coupling
+from .ordering import Layout, Padding
+from .plan import Group, Plan, child_seed
+from .streams import Streams
 
 # A wave has room for the leaves of this many batches, so that its roots fill one, but within these numbers of groups.
 _WAVE_BATCHES = 32
@@ -98,7 +100,7 @@ def grow(
         branching: Who splits when. Default: as the groups' trees say.
     """
     process, branching = checked.process, branching or Doublings(wave)
-    streams = [random_stream(child_seed(seed, group.condition), plan.phase, group.index) for group in wave]
+    streams = Streams((child_seed(seed, group.condition), plan.phase, group.index) for group in wave)
     sizes = np.array([group.roots for group in wave])
     conditions = np.repeat(np.array([group.condition for group in wave], np.int64), sizes)
     state = checked.start(conditions, WaveNoise(plan.coupling, streams, sizes, at_start=True))
@@ -109,22 +111,22 @@ def grow(
         if (fork := branching(step, state)) is not None:
             state, sizes = process.fork(state, torch.from_numpy(fork.parents)), fork.sizes
             noise = WaveNoise(plan.coupling, streams, sizes)
-        spend(cost * int(sizes.sum()))
+        spend(cost * noise.count)
         state = process.advance(state, step, noise)
     return state
 
 
 class _Block(NamedTuple):
-    """Groups that are coupled in one call, with `size` rows each. `rows` are their places in the batch."""
+    """`groups` that are coupled in one call, with `size` rows each. `rows` are their places in the batch."""
 
-    streams: Streams
+    groups: np.ndarray
     size: int
     rows: slice | Tensor
     padding: Padding | None
 
 
 class WaveNoise:
-    """The `Noise` of groups of `sizes` particles, which lie one group after another in the batch.
+    """The `Noise` of groups of `sizes` particles, `count` in all, which lie one group after another in the batch.
 
     A group's noise depends only on its own stream and particles, not on the groups beside it.
     """
@@ -133,38 +135,48 @@ class WaveNoise:
         self.ranked = coupling in RANKED
         self._coupling = (START_COUPLINGS if at_start else COUPLINGS)[coupling]
         self._streams, self._sizes = streams, sizes
-        self._count = int(sizes.sum())
+        self._layout = Layout.of(sizes.tolist())
+        self.count = int(self._layout.starts[-1])
         self._blocks: dict[torch.device, list[_Block]] = {}
 
     def __call__(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
-        if like.shape[:1] != (self._count,) or not like.is_floating_point():
+        size, dtype = like.shape, like.dtype
+        if not size or size[0] != self.count or not dtype.is_floating_point:
             raise ValueError(
-                f"`noise` needs a floating-point tensor with a row for each of the {self._count} particles, "
-                f"got {like.dtype} of shape {tuple(like.shape)}."
+                f"`noise` needs a floating-point tensor with a row for each of the {self.count} particles, "
+                f"got {dtype} of shape {tuple(size)}."
             )
-        shape = like.shape[1:] if shape is None else shape
-        keys = like.detach().reshape(self._count, -1).to(torch.promote_types(like.dtype, torch.float32))
-        if like.device not in self._blocks:
-            self._blocks[like.device] = [self._block(groups, like.device) for groups in self._joined(like.device)]
-        blocks, width = self._blocks[like.device], math.prod(shape)
-        if len(blocks) == 1 and blocks[0].padding is None:
-            noise = self._draw(blocks[0], keys, width)
+        shape = tuple(size)[1:] if shape is None else shape
+        keys = like if dtype.itemsize >= 4 else like.float()
+        seeds = self._streams.next_seeds()
+        if like.is_cpu and (compiled := _compiled(self._coupling)) is not None:
+            noise = torch.from_numpy(compiled(keys.numpy(force=True), shape, seeds, self._layout))
         else:
-            # The filler's noise goes to a spare last row.
-            noise = keys.new_empty(self._count + 1, width)
-            for block in blocks:
-                noise[block.rows] = self._draw(block, keys, width)
-        return noise[: self._count].reshape(self._count, *shape).to(like.dtype)
+            noise = self._in_blocks(keys.detach().reshape(self.count, -1), math.prod(shape), seeds)
+            noise = noise.reshape(self.count, *shape)
+        return noise if keys is like else noise.to(dtype)
 
-    def _draw(self, block: _Block, keys: Tensor, width: int) -> Tensor:
+    def _in_blocks(self, keys: Tensor, width: int, seeds: np.ndarray) -> Tensor:
+        if keys.device not in self._blocks:
+            self._blocks[keys.device] = [self._block(groups, keys.device) for groups in self._joined(keys.device)]
+        blocks = self._blocks[keys.device]
+        if len(blocks) == 1 and blocks[0].padding is None:
+            return self._draw(blocks[0], keys, width, seeds)
+        # The filler's noise goes to a spare last row.
+        noise = keys.new_empty(self.count + 1, width)
+        for block in blocks:
+            noise[block.rows] = self._draw(block, keys, width, seeds)
+        return noise[: self.count]
+
+    def _draw(self, block: _Block, keys: Tensor, width: int, seeds: np.ndarray) -> Tensor:
         if not self.ranked:
-            keys = keys[:1].expand(len(block.streams) * block.size, -1)
+            keys = keys[:1].expand(len(block.groups) * block.size, -1)
         elif isinstance(block.rows, slice):
             keys = keys[block.rows]
         else:
-            keys = keys.index_select(0, block.rows.clamp(max=self._count - 1))
-        keys = keys.reshape(len(block.streams), block.size, -1)
-        return self._coupling(keys, width, block.streams, block.padding).flatten(0, 1)
+            keys = keys.index_select(0, block.rows.clamp(max=self.count - 1))
+        keys = keys.reshape(len(block.groups), block.size, -1)
+        return self._coupling(keys, width, seeds[block.groups], block.padding).flatten(0, 1)
 
     def _joined(self, device: torch.device) -> Iterator[np.ndarray]:
         """The groups of each block. A CPU pays for each row, so it pads nothing; a GPU pays for each call."""
@@ -173,18 +185,25 @@ class WaveNoise:
             return
         left = np.argsort(-self._sizes, kind="stable")
         while len(left):
-            room = int(_MOST_PADDING * self._count / self._sizes[left[0]])
+            room = int(_MOST_PADDING * self.count / self._sizes[left[0]])
             yield np.sort(left[:room])
             left = left[room:]
 
     def _block(self, groups: np.ndarray, device: torch.device) -> _Block:
-        streams, sizes = [self._streams[group] for group in groups], self._sizes[groups]
-        firsts, size = (np.cumsum(self._sizes) - self._sizes)[groups], int(sizes.max())
+        sizes, firsts = self._sizes[groups], self._layout.starts[groups]
+        size = int(sizes.max())
         filler = np.arange(size) >= sizes[:, None]
         padding = None
         if filler.any():
             padding = Padding(sizes.tolist(), to_device(torch.from_numpy(filler[..., None]), device))
         elif groups[-1] - groups[0] == len(groups) - 1:
-            return _Block(streams, size, slice(int(firsts[0]), int(firsts[-1]) + size), None)
-        rows = np.where(filler, self._count, firsts[:, None] + np.arange(size))
-        return _Block(streams, size, to_device(torch.from_numpy(rows.ravel()), device), padding)
+            return _Block(groups, size, slice(int(firsts[0]), int(firsts[-1]) + size), None)
+        rows = np.where(filler, self.count, firsts[:, None] + np.arange(size))
+        return _Block(groups, size, to_device(torch.from_numpy(rows.ravel()), device), padding)
+
+
+@cache
+def _compiled(coupling: Coupling) -> Callable[[np.ndarray, Sequence[int], np.ndarray, Layout], np.ndarray] | None:
+    from .compiled import compiled_form  # Importing numba is slow, so it waits until it is needed.
+
+    return compiled_form(coupling)

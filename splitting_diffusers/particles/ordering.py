@@ -5,6 +5,7 @@ Groups of unequal sizes are padded to one size, so that a device orders them all
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,17 @@ class Padding(NamedTuple):
 
     sizes: Sequence[int]
     filler: Tensor
+
+
+class Layout(NamedTuple):
+    """Without padding, group g has the rows from `starts[g]` up to `starts[g + 1]`, at most `largest` of them."""
+
+    starts: np.ndarray
+    largest: int
+
+    @classmethod
+    def of(cls, sizes: Sequence[int]) -> "Layout":
+        return cls(np.array([0, *accumulate(sizes)], np.int64), max(sizes))
 
 
 def group_mean(values: Tensor, padding: Padding | None) -> Tensor:
@@ -87,19 +99,3 @@ def curve_positions(dimension: int, bits: int) -> np.ndarray:
 def matched_keys(keys: Tensor, width: int) -> Tensor:
     """Noise coordinate j is ranked by key coordinate j, starting over if the noise has more of them."""
     return keys if keys.shape[2] == width else keys[..., torch.arange(width, device=keys.device) % keys.shape[2]]
-
-
-def rank_order(keys: Tensor, width: int, padding: Padding | None = None) -> Tensor:
-    """The order (groups, n, width) of the particles for each coordinate of the noise."""
-    keys = matched_keys(keys, width)
-    if not keys.is_cpu or keys.dtype != torch.float32 or padding is not None:
-        return stable_order(keys, padding)
-    # The same order, several times quicker: NumPy's vectorised sort of integers that hold a key above its index.
-    bits = (keys.numpy() + np.float32(0)).view(np.int32)  # Adding zero makes −0 equal to 0.
-    bits ^= (bits >> 31) & 0x7FFFFFFF
-    packed = bits.transpose(0, 2, 1).astype(np.int64, order="C")
-    packed <<= 32
-    packed |= np.arange(keys.shape[1])
-    packed.sort()
-    packed &= 0xFFFFFFFF
-    return torch.from_numpy(np.ascontiguousarray(packed.transpose(0, 2, 1)))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..basics.arrays import exact_doubles
 from ..basics.checks import describe, whole_number
+from ..basics.devices import widest_float
 from .coefficients import Draw, Shape
 from .precision import rounded
 from .user_functions import as_tensor_like
@@ -86,11 +87,8 @@ def _default_dtype(initial: Any, parameter: Tensor | None, device: torch.device)
     own = None if callable(initial) else torch.as_tensor(_first_entry(initial)).dtype
     if (own if own is not None and own.is_floating_point else torch.get_default_dtype()) != torch.float64:
         return torch.float32
-    try:
-        return torch.empty(0, dtype=torch.float64, device=device).dtype
-    except (TypeError, RuntimeError):
-        # NumPy's float64 is no request for a precision that the device lacks.
-        return torch.float32
+    # NumPy's float64 is no request for a precision that the device lacks.
+    return widest_float(device)
 
 
 def _first_entry(values: Any) -> Any:

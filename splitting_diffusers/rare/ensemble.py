@@ -52,7 +52,7 @@ from .tail import Scorer, Tail, diagnose
 from .tuning import TUNING, Tuning
 
 # Raise this whenever equal choices would give other stages or other random streams, so that stored runs notice.
-_REVISION = 3
+_REVISION = 4
 # The score is recognised again on this many samples, within what another device's rounding may do to it.
 _PROBES, _TOLERANCE = 8, 1e-2
 

@@ -43,7 +43,7 @@ from .profiles import coupled_profile, flattened_profile
 from .tuning import TUNING, Tuning
 
 # Raise this whenever equal choices would give other plans or other random streams, so that stored runs notice.
-_REVISION = 2
+_REVISION = 3
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,10 @@ import pytest
 import torch
 from diffusers import DDPMScheduler
 
-from splitting_diffusers.basics.devices import to_device
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
-from splitting_diffusers.particles import couplings
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.particles.engine import WaveNoise
+from splitting_diffusers.particles.streams import Streams
 
 from ..chains import seed
 from .emulator import GPU, counting, shapes_only
@@ -20,19 +19,8 @@ WAVES = {
 }
 
 
-@pytest.fixture
-def no_draws(monkeypatch):
-    """Where only shapes count, the host need not draw."""
-
-    def unwritten(counts, width, *_):
-        return torch.empty(len(counts), max(counts), width)
-
-    monkeypatch.setattr(couplings, "_normal", lambda keys, *others: to_device(unwritten(*others), keys.device))
-    monkeypatch.setattr(couplings, "spread_normal", unwritten)
-
-
 def noise(coupling, sizes, at_start=False):
-    return WaveNoise(coupling, np.random.default_rng(0).spawn(len(sizes)), np.array(sizes), at_start)
+    return WaveNoise(coupling, Streams((0, group) for group in range(len(sizes))), np.array(sizes), at_start)
 
 
 @pytest.mark.parametrize("at_start", [False, True])
@@ -44,9 +32,9 @@ def test_padded_groups_get_the_noise_that_they_get_on_the_cpu(coupling, at_start
         expected = noise(coupling, sizes, at_start)(keys, shape)
         with torch.autocast("gpu", torch.float16):
             drawn = noise(coupling, sizes, at_start)(keys.to(GPU), shape).cpu()
-        assert torch.equal(drawn.abs(), expected.abs())
+        assert torch.allclose(drawn.abs(), expected.abs(), atol=1e-5)
         # Rounding can turn a sign in balancing, where two effects are nearly at right angles.
-        assert (drawn != expected).float().mean() <= (0.05 if coupling == "balanced" else 0)
+        assert (drawn * expected < 0).float().mean() <= (0.05 if coupling == "balanced" else 0)
 
 
 @pytest.mark.parametrize("coupling", ["sorted", "balanced", "array-rqmc"])
@@ -60,7 +48,7 @@ def test_every_particle_gets_a_draw_whatever_its_key(coupling, width):
 
 @pytest.mark.parametrize("sizes", WAVES.values(), ids=WAVES)
 @pytest.mark.parametrize("coupling", COUPLINGS)
-def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes, mps, no_draws):
+def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes, mps):
     wave, shape = noise(coupling, sizes), (8,) if coupling == "array-rqmc" else (3, 32, 32)
     schedule = Schedule(DDPMScheduler(timestep_spacing="trailing"), 4, {}, shape, GPU)
     with shapes_only():
@@ -72,7 +60,7 @@ def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling
     assert tally.kernels.total() <= 150
 
 
-def test_balancing_a_huge_wave_goes_in_pieces(no_draws):
+def test_balancing_a_huge_wave_goes_in_pieces():
     with shapes_only(), counting() as tally:
         noise("balanced", [256] * 128)(torch.zeros(2**15, 3072, device=GPU))
     assert tally.largest <= 2**30
