@@ -1,5 +1,6 @@
 """Users' numbers as tensors, with nothing rounded, unmasked or shared in silence. Every conversion starts here."""
 
+import cmath
 import math
 import numbers
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ def as_tensor(name: str, data: Any, *, may_be_missing: bool = False) -> Tensor:
 
 def all_finite(values: Tensor) -> bool:
     """The sum is the quick test. It can also overflow on finite values."""
-    return bool(values.sum().isfinite() or values.isfinite().all())
+    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
 
 
 def own_tensor(name: str, data: Any) -> Tensor:

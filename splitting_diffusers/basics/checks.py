@@ -16,6 +16,8 @@ from torch import Tensor
 
 def real_number(name: str, value: Any) -> float:
     """`value` as a finite float. NumPy scalars and tensors without axes pass; a boolean does not."""
+    if type(value) is float and math.isfinite(value):
+        return value
     exact = _exact_number(name, value)
     try:
         number = float(exact)
@@ -30,6 +32,8 @@ def real_number(name: str, value: Any) -> float:
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**53) -> int:
     """`value` as an int. A whole float such as 1e5 passes; a boolean does not."""
+    if type(value) is int and least <= value <= most:
+        return value
     exact = _exact_number(name, value)
     if not isinstance(exact, int):
         real_number(name, exact)

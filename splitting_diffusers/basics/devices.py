@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .checks import warn
 
+_CPU = torch.device("cpu")
+
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """A CPU tensor on `device`. The host goes on while it is copied, so it must not be written to afterwards."""
@@ -36,9 +38,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 @contextmanager
 def plain_cpu() -> Iterator[None]:
     """New tensors lie on the CPU and keep their precision, whatever the default device and autocast are."""
-    cpu = torch.device("cpu")
     # A device context slows every operation, so it is entered only where it changes something.
-    with nullcontext() if torch.get_default_device() == cpu else cpu, without_autocast(cpu):
+    with nullcontext() if torch.empty(0).is_cpu else _CPU, without_autocast(_CPU):
         yield
 
 

@@ -5,8 +5,9 @@ weight before the weights of a run are scaled to sum to one.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -114,7 +115,7 @@ class Plan(Forest):
     coupling: str
     grouping: Grouping
 
-    @property
+    @cached_property
     def num_groups(self) -> int:
         wanted = max(self.grouping.num_groups, -(-self.leaves // self.grouping.group_size))
         return min(wanted, sum(-(-kind.roots // self._packet) for kind in self.kinds))
@@ -138,10 +139,10 @@ class Plan(Forest):
             if (dealt - 1) % hands == index:
                 roots -= packets * packet - kind.roots
             if roots:
-                kinds.append(replace(kind, roots=roots))
+                kinds.append(LikeTrees(kind.tree, roots, kind.leaf_mass))
         return Group(tuple(kinds), index, condition)
 
-    @property
+    @cached_property
     def _packet(self) -> int:
         # Coupled roots come in pairs, so that each has an opposite.
         return 2 if self.coupling != "independent" and self.roots >= 2 * self.grouping.num_groups else 1

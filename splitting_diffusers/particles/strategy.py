@@ -32,7 +32,7 @@ class Leaves(NamedTuple):
         values: (n, ...), as `Runner.keep` gave them.
         weights: (n,), in any unit.
         roots: (n,): the root that each grew from, numbered from zero.
-        are_independent: Whether the roots are. Otherwise the whole group is one replicate.
+        are_independent: Whether the roots are, and each has a leaf. Otherwise the whole group is one replicate.
         mass: What the group weighs beside the others of its condition.
         nfe: What the group is charged.
     """

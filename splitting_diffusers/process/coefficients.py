@@ -75,6 +75,7 @@ class _Coefficient:
     def __init__(self, name: str, given: Any, like: Tensor) -> None:
         self._name, self._shape = name, tuple(like.shape[1:])
         self._readings: dict[tuple[Shape, int], _Reading] = {}
+        self._readings_of_rows: dict[Shape, _Reading] = {}
         self._ignores_x: list[Tensor] = []
         self._source: Guarded | tuple[Tensor, _Reading]
         if callable(given):
@@ -93,6 +94,8 @@ class _Coefficient:
         is_number = isinstance(value, (int, float)) and abs(value) < 1e20
         value = float(value) if is_number else as_tensor_like(self._name, value, x)
         key = ((), 0) if isinstance(value, float) else (value.shape, x.shape[0])
+        if key not in self._readings and key[0][:1] == key[1:] and key[0][1:] in self._readings_of_rows:
+            self._readings[key] = self._readings_of_rows[key[0][1:]]
         if key not in self._readings:
             # A copy, since the function may return a buffer of its own and `_read` may call it again.
             first = as_tensor_like(self._name, value, x).clone()
@@ -121,8 +124,11 @@ class _Coefficient:
         others = x[torch.arange(other_count, device=x.device) % n]
         if shape[:1] == (n,):
             again = self._try(function, time, others)
-            if each and (again is None or again.shape == (other_count, *shape[1:])):
+            if each and again is None:
                 return each
+            if each and again is not None and again.shape == (other_count, *shape[1:]):
+                # Its rows follow the particles, so no other number of them needs this second call.
+                return self._readings_of_rows.setdefault(shape[1:], each)
             if again is not None and again.shape != shape:
                 return self._refuse(again.shape, other_count)
             if each and not shared and bool((value == value[:1]).all()):

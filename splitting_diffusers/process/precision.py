@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..basics.arrays import exact_doubles
+from ..basics.arrays import all_finite, exact_doubles
 from ..basics.checks import real_number, warn, whole_number
 
 _NOTICEABLE = 0.01  # The share of a step that rounding may take.
@@ -36,26 +37,31 @@ def warn_if_times_blur(times: Tensor, dtype: torch.dtype) -> None:
 class RoundingWatch:
     """Notices steps that are too small for the state that they are added to, from a few steps of a few particles."""
 
-    def __init__(self, num_steps: int) -> None:
+    def __init__(self, num_steps: int, dtype: torch.dtype) -> None:
         self.steps = {0, num_steps // 2, num_steps - 1}
-        self._num_steps = num_steps
-        self._seen: list[Tensor] = []
+        self._num_steps, self._dtype = num_steps, dtype
+        self._totals: Any = None
 
     def see(self, x: Tensor, change: Tensor) -> None:
-        x, change = x[:_WATCHED_ROWS], change[:_WATCHED_ROWS]
-        self._seen.append(torch.stack([x + change - x - change, change, x]).abs().mean(1))
+        # NumPy is quicker with so few numbers.
+        before, step = (each.numpy(force=True) if x.is_cpu else each for each in (x, change))
+        before, step = before[:_WATCHED_ROWS], step[:_WATCHED_ROWS]
+        with np.errstate(all="ignore"):
+            rows = (np.array if x.is_cpu else torch.stack)([before + step - before - step, step, before])
+            means = abs(rows).sum(1) / (len(before) * len(self.steps))
+            self._totals = means if self._totals is None else self._totals + means
 
     def check(self) -> None:
-        seen, self._seen = self._seen, []
-        if not seen:
+        totals, self._totals = self._totals, None
+        if totals is None:
             return
-        lost, wanted, size = torch.stack(seen).mean(0)
+        lost, wanted, size = totals
         # A path that should move less than the dtype's spacing in the whole run loses nothing by standing still.
-        matters = lost * self._num_steps > torch.finfo(size.dtype).eps / 4 * size
+        matters = lost > torch.finfo(self._dtype).eps / (4 * self._num_steps) * size
         if (matters & (lost > _NOTICEABLE * wanted)).any():
-            advice = "Use dtype=torch.float64, or measure" if size.dtype == torch.float32 else "Measure"
+            advice = "Use dtype=torch.float64, or measure" if self._dtype == torch.float32 else "Measure"
             warn(
-                f"The steps are so small beside the state that {size.dtype} rounds much of them away. "
+                f"The steps are so small beside the state that {self._dtype} rounds much of them away. "
                 f"{advice} the state from its start."
             )
 
@@ -91,8 +97,7 @@ class FiniteWatch:
 
     def see(self, values: Tensor, step: int) -> None:
         if values.is_cpu:
-            # The sum is the quick test; it can also overflow on finite values.
-            if not math.isfinite(values.sum().item()) and not values.isfinite().all():
+            if not all_finite(values):
                 raise FloatingPointError(self._message.format(step=step))
             return
         bad = torch.full((), step, dtype=torch.float32, device=values.device).masked_fill(

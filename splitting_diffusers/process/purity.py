@@ -98,6 +98,8 @@ def _difference(expected: Sequence[Tensor], found: Sequence[Tensor]) -> float:
     """The largest relative difference in the rows that are `expected`, beyond the rounding of their dtype."""
     largest = 0.0
     for old, new in zip(expected, found, strict=True):
+        if torch.equal(old, new[: len(old)]):
+            continue
         rounding = 4 * torch.finfo(old.dtype).eps if old.is_floating_point() else 0.0
         old, new = (values[: len(old)].double().nan_to_num(0.0, 0.0, 0.0) for values in (old, new))
         if (error := float((old - new).norm())) > 0:
@@ -123,6 +125,8 @@ class _Trial:
         self.cost = 0
         self._particles: Sequence[int] = ()
         self._draws = 0
+        self._generator = np.random.default_rng(0)
+        self._made: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
 
     @property
     def is_process(self) -> bool:
@@ -166,11 +170,10 @@ class _Trial:
     def _noise(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         self._draws += 1
         size = tuple(like.shape[1:] if shape is None else shape)
-        rows = [
-            _SCALES[particle] * np.random.default_rng([particle, self._draws]).standard_normal(size, np.float32)
-            for particle in self._particles
-        ]
-        return to_device(torch.from_numpy(np.stack(rows)), like.device).to(like.dtype)
+        if (draws := self._made.get((self._draws, size))) is None:
+            draws = self._made[self._draws, size] = self._generator.standard_normal((len(_SCALES), *size), np.float32)
+        rows = [_SCALES[particle] * draws[particle] for particle in self._particles]
+        return to_device(torch.from_numpy(np.array(rows)), like.device).to(like.dtype)
 
 
 # Naming the cause.

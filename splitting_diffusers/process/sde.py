@@ -111,14 +111,14 @@ class SDE:
         return other
 
     def start(self, count: int, noise: Noise) -> _State:
-        x = self._start.states(count, partial(noise, self._start.rows.new_zeros(count, *self.shape)))
+        x = self._start.states(count, lambda *shape: noise(self._zeros(count), *shape))
         start_watch = FiniteWatch("`initial` gave NaN or infinity.")
         start_watch.see(x, 0)
         watch = FiniteWatch(
             f"A path blew up to NaN or infinity in step {{step}} of {len(self.costs)}. "
             "Try more steps (`num_steps`), or check where the drift and the diffusion are defined."
         )
-        return _State(x, start_watch, watch, RoundingWatch(len(self.costs)))
+        return _State(x, start_watch, watch, RoundingWatch(len(self.costs), self.dtype))
 
     def advance(self, state: _State, step: int, noise: Noise) -> _State:
         x, start_watch, watch, rounding = state
@@ -139,7 +139,7 @@ class SDE:
         return _State(x, start_watch, watch, rounding)
 
     def fork(self, state: _State, index: Tensor) -> _State:
-        return state._replace(x=state.x[to_device(index, state.x.device)])
+        return state._replace(x=state.x.index_select(0, to_device(index, state.x.device)))
 
     def preview(self, state: _State) -> Tensor:
         return state.x
@@ -159,11 +159,14 @@ class SDE:
 
     def _evaluate(self, conditions: Tensor, noise: Noise, share: float) -> Tensor:
         """f + g·z at states near the start, with their signs."""
-        draw = partial(noise, self._start.rows.new_zeros(len(conditions), *self.shape))
+        draw = partial(noise, self._zeros(len(conditions)))
         x = self._start.states(len(conditions), draw)
         spread = 0.1 * draw()
         x = torch.where(x == 0, spread.abs(), x * spread.exp())
         return self._dynamics.increment(self._times[round(share * (len(self.costs) - 1))], x, 1.0, 1.0, draw)
+
+    def _zeros(self, count: int) -> Tensor:
+        return self._start.rows.new_zeros(count, *self.shape)
 
     def _set_times(self, times: Tensor) -> None:
         warn_if_times_blur(times, self.dtype)

@@ -14,11 +14,12 @@ from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..basics.arrays import Owned, all_finite
 from ..basics.checks import warn
-from ..basics.devices import plain_cpu
 from ..basics.features import apply_features
 from ..basics.fingerprints import digest
 from ..particles.engine import waves
@@ -27,7 +28,7 @@ from ..particles.strategy import Diagnosis, Leaves, Record, Round, Spent, Strate
 from ..process.checked import CheckedProcess
 from ..samples.ensembles import Ensembles
 from ..samples.provenance import Provenance, stream_origin
-from ..samples.weighted import WeightedSamples, provenance_of, with_provenance, with_values
+from ..samples.weighted import Numbered, WeightedSamples, provenance_of, with_provenance, with_values
 from .memory import check_result_fits
 from .options import Request, check_generators
 from .signature import Signature, refuse_other_processes, refuse_other_run
@@ -118,7 +119,7 @@ class Run:
 
     def keep(self, samples: Tensor) -> Tensor:
         values = self.features(samples).cpu()
-        if self.request.features is not None and not values.isfinite().all():
+        if self.request.features is not None and not all_finite(values):
             raise FloatingPointError("`features` returned NaN or infinity for a finished sample.")
         self._signature.note(samples, values)
         return values
@@ -207,8 +208,9 @@ class Run:
         """A group's number decides its random stream, so none is used twice."""
         for group in round_.groups:
             place = (round_.plan.phase, group.condition)
+            number = self._numbers[place]
             self._numbers[place] += 1
-            yield replace(group, index=self._numbers[place] - 1)
+            yield group if group.index == number else replace(group, index=number)
 
     def _stored_or_simulated(
         self, round_: Round, groups: Iterable[Group]
@@ -248,17 +250,17 @@ class Run:
             results.append((Record(group.condition, group.index, record), finished))
         return results
 
-    @plain_cpu()
     def _weighted_samples(self, round_: Round, group: Group, leaves: Leaves) -> WeightedSamples:
         """The samples of one group. The unit of their error bars is each root, or else the whole group."""
         roots = torch.from_numpy(leaves.roots)
+        replicates = leaves.roots.copy() if leaves.are_independent else np.zeros(len(leaves.roots), np.int64)
         # Nothing is planned after the last round, so its first group can carry what the budget has already paid for.
         pays_setup = round_.learn is None and group.condition == 0 and group.index == 0
         samples = WeightedSamples(
             leaves.values,
-            leaves.weights,
+            Owned(torch.from_numpy(leaves.weights.astype(np.float64))),
             nfe=leaves.nfe + (self.checked.setup_nfe if pays_setup else 0),
-            groups=roots if leaves.are_independent else torch.zeros_like(roots),
+            groups=Numbered(torch.from_numpy(replicates)),
             condition=group.condition if self.checked.gives_list else None,
         )
         origin = stream_origin(child_seed(self.seed, group.condition), round_.plan.phase, group.index)

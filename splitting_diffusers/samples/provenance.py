@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,7 +44,7 @@ def merged(parts: Sequence[Provenance], roots: Tensor) -> Provenance:
 
 
 def stream_origin(seed: int, stage: int, index: int) -> Tensor:
-    return torch.tensor([[seed, stage, index]], device="cpu")
+    return torch.from_numpy(np.array([[seed, stage, index]], np.int64))
 
 
 def content_origin(values: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """Weighted samples, and what they say about the distribution."""
 
-import copy
 import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,12 @@ from .statistics import Rows, Statistics
 
 if TYPE_CHECKING:
     from ..splitting.allocation import Allocation
+
+
+class Numbered(NamedTuple):
+    """Labels in int64 that already count from zero without a gap, and that nobody will change."""
+
+    labels: Tensor
 
 
 class WeightedSamples(Statistics):
@@ -47,9 +54,10 @@ class WeightedSamples(Statistics):
         self.values: Tensor = own_tensor("values", values)
         if self.values.ndim == 0 or self.values.numel() == 0:
             raise ValueError(f"`values` must hold at least one sample, got shape {tuple(self.values.shape)}.")
-        self.weights = _normalised(weights, len(self.values))
+        count = self.values.shape[0]
+        self.weights = _normalised(weights, count)
         self.nfe = whole_number("nfe", nfe, least=0)
-        self._replicates = _labels("groups", groups, len(self.values))
+        self._replicates = _labels("groups", groups, count)
         self.condition = None if condition is None else whole_number("condition", condition, least=0)
         self.allocation: Allocation | None = None
         self.explanation: str | None = None
@@ -58,7 +66,7 @@ class WeightedSamples(Statistics):
         self._provenance: Provenance | None = None
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     def __repr__(self) -> str:
         replicates = int(self._replicates.max()) + 1
@@ -122,7 +130,7 @@ class WeightedSamples(Statistics):
             Owned(joined("values", [part.values for part in parts])),
             torch.cat([part.weights * source.mass for part, source in zip(parts, sources, strict=True)]),
             nfe=sum(part.nfe for part in parts),
-            groups=_renumbered([part._replicates for part in parts]),
+            groups=Numbered(_renumbered([part._replicates for part in parts])),
             condition=parts[0].condition if len({part.condition for part in parts}) == 1 else None,
         )
         return with_provenance(whole, provenance)
@@ -182,8 +190,8 @@ def provenance_of(samples: WeightedSamples) -> Provenance:
 
 def with_provenance(samples: WeightedSamples, provenance: Provenance) -> WeightedSamples:
     """A shallow copy of `samples` that comes from `provenance`."""
-    marked = copy.copy(samples)
-    marked._provenance = provenance
+    marked = object.__new__(type(samples))
+    vars(marked).update(vars(samples), _provenance=provenance)
     return marked
 
 
@@ -239,19 +247,21 @@ def _normalised(weights: Any, count: int) -> Tensor:
     """float64 weights that sum to one. None gives equal ones."""
     if weights is None:
         return torch.full((count,), 1 / count, dtype=torch.float64, device="cpu")
-    column = _one_each("weights", doubles("weights", weights), count)
-    if not ((column >= 0).all() and 0 < column.max() < torch.inf):
+    column = _one_each("weights", doubles("weights", weights), count).numpy()
+    if not (column.min() >= 0 and 0 < (largest := column.max()) < np.inf):
         raise ValueError("`weights` must be finite and not negative, and not all zero.")
-    if column.sum().isinf():
-        column /= column.max()
+    if largest > sys.float_info.max / (2 * count):
+        column /= largest
     total = column.sum()
-    return column if abs(total - 1) < 1e-14 else column / total
+    return torch.from_numpy(column if abs(total - 1) < 1e-14 else column / total)
 
 
 def _labels(name: str, given: Any, count: int) -> Tensor:
     """The distinct labels, numbered from zero in their order. None gives each sample its own."""
     if given is None:
         return torch.arange(count, device="cpu")
+    if isinstance(given, Numbered):
+        return given.labels
     column = _one_each(name, own_tensor(name, given), count)
     if column.is_complex() or column.isnan().any():
         raise ValueError(f"`{name}` must be real numbers, and not NaN.")

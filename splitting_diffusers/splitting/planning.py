@@ -59,6 +59,9 @@ def plan_for_budget(
     tuning: Tuning = TUNING,
 ) -> Plan:
     """Trees that cost at most `budget`. Each weighs in proportion to its cost, and their masses sum to `budget`."""
+    if allocation is None or not allocation.split_steps:
+        whole_paths = [(Tree(), budget // checked.path_cost)]
+        return Plan(weighed_by_cost(whole_paths, checked.remaining, budget), Phase.TREES, coupling, grouping)
     paths = budget / checked.path_cost
     min_roots = min(tuning.enough_roots, max(paths / 6, min(paths, 4)))
     if coupling != "independent":

@@ -94,14 +94,10 @@ def geometric_profile(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
 def flattened_profile(profile: np.ndarray, costs: np.ndarray, most_cost: float, least_floor: float = 1.0) -> np.ndarray:
     """max(r / floor, 1), for the least floor at which a tree costs at most `most_cost`. Early splits go first."""
-    low, high = least_floor, profile[-1]
-    if costs @ np.maximum(profile / low, 1) <= most_cost:
-        high = low
-    for _ in range(50):
-        middle = np.sqrt(low * high)
-        fits = costs @ np.maximum(profile / middle, 1) <= most_cost
-        low, high = (low, middle) if fits else (middle, high)
-    return np.maximum(profile / high, 1)
+    # With the first k segments flat, a tree costs before[k] + after[k] / floor. Its true cost is the largest of these.
+    before, after = np.cumsum(costs) - costs, np.cumsum((costs * profile)[::-1])[::-1]
+    floor = (after / (most_cost - before)).max() * (1 + 1e-14) if most_cost > costs.sum() else profile[-1]
+    return np.maximum(profile / max(floor, least_floor), 1)
 
 
 def coupled_profile(

@@ -20,7 +20,7 @@ from ..basics.devices import joined
 from ..basics.fingerprints import digest
 from ..particles.couplings import RANKED
 from ..particles.engine import grow
-from ..particles.plan import MIN_GROUPS, Group, Grouping, Phase, Plan
+from ..particles.plan import MIN_GROUPS, Forest, Group, Grouping, LikeTrees, Phase, Plan
 from ..particles.strategy import (
     Leaves,
     Record,
@@ -215,18 +215,23 @@ class Trees:
 
         state = grow(self.checked, plan, wave, runner.seed, runner.spend, watch)
         values = joined(map(runner.keep, self.checked.samples(state, sum(sizes))))
-        leaves = [self._leaves(plan, group, own) for group, own in zip(wave, values.split(sizes), strict=True)]
+        labels = cache(partial(_labels, self.checked.remaining))
+        leaves = [
+            Leaves(own, *labels(group.kinds), are_independent=plan.coupling == "independent")
+            for group, own in zip(wave, values.split_with_sizes(sizes), strict=True)
+        ]
         if pilot is None:
             return [Simulated(each) for each in leaves]
         records = torch.stack([*recorded, pilot.record(values, runner.seed)], 1).split(sizes)
         return [Simulated(each, record.clone()) for each, record in zip(leaves, records, strict=True)]
 
-    def _leaves(self, plan: Plan, group: Group, values: Tensor) -> Leaves:
-        masses = np.repeat([kind.leaf_mass for kind in group.kinds], [kind.leaves for kind in group.kinds])
-        tree_sizes = np.repeat([kind.tree.leaves for kind in group.kinds], [kind.roots for kind in group.kinds])
-        roots = np.repeat(np.arange(group.roots), tree_sizes)
-        nfe = group.cost(self.checked.remaining)
-        return Leaves(values, masses, roots, float(masses.sum()), nfe, are_independent=plan.coupling == "independent")
+
+def _labels(remaining: np.ndarray, kinds: tuple[LikeTrees, ...]) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """The weights, roots, mass and cost of a group's `Leaves`. Most groups of a wave have the same."""
+    group = Forest(kinds)
+    masses = np.array([kind.leaf_mass for kind in kinds]).repeat([kind.leaves for kind in kinds])
+    tree_sizes = np.array([kind.tree.leaves for kind in kinds]).repeat([kind.roots for kind in kinds])
+    return masses, np.arange(group.roots).repeat(tree_sizes), float(masses.sum()), group.cost(remaining)
 
 
 def _recipe(group: Group) -> list[Any]:
