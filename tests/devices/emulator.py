@@ -37,11 +37,12 @@ state = SimpleNamespace(installed=False, mps=False, home="cpu", tally=None, aliv
 
 @dataclass
 class Tally:
-    """Kernels and syncs by operation, and the bytes of the largest tensor made."""
+    """Kernels and syncs by operation, the bytes of the largest tensor made, and those that the host sent."""
 
     kernels: Counter = field(default_factory=Counter)
     syncs: Counter = field(default_factory=Counter)
     largest: int = 0
+    uploaded: int = 0
 
 
 @contextmanager
@@ -178,6 +179,7 @@ def _count(operation, name, args, kwargs, result, stays):
     if name == "copy_":
         target, source, non_blocking = (*args, kwargs.get("non_blocking", False))[:3]
         waits = not isinstance(target, DeviceTensor) or not (isinstance(source, DeviceTensor) or non_blocking)
+        state.tally.uploaded += 0 if isinstance(source, DeviceTensor) else source.nbytes
     elif name in _INDEXING:
         indices = [index for index in args[1] if index is not None]
         waits = any(not isinstance(index, DeviceTensor) or index.dtype == torch.bool for index in indices)

@@ -4,6 +4,7 @@ import torch
 from diffusers import DDPMScheduler
 
 from splitting_diffusers.diffusion.schedulers.schedule import Schedule
+from splitting_diffusers.particles import balancing, couplings, ordering
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.particles.engine import WaveNoise
 from splitting_diffusers.particles.streams import Streams
@@ -17,6 +18,15 @@ WAVES = {
     "single": [8160],
     "many": [8, 64, 31, 33] * 60,
 }
+
+
+@pytest.fixture
+def fresh_tables():
+    """Those that are made under `shapes_only` hold no values, so they must not stay in a cache."""
+    yield
+    for module in (balancing, couplings, ordering):
+        for function in vars(module).values():
+            getattr(function, "cache_clear", lambda: None)()
 
 
 def noise(coupling, sizes, at_start=False):
@@ -48,11 +58,12 @@ def test_every_particle_gets_a_draw_whatever_its_key(coupling, width):
 
 @pytest.mark.parametrize("sizes", WAVES.values(), ids=WAVES)
 @pytest.mark.parametrize("coupling", COUPLINGS)
-def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes, mps):
+def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling, sizes, mps, fresh_tables):
     wave, shape = noise(coupling, sizes), (8,) if coupling == "array-rqmc" else (3, 32, 32)
     schedule = Schedule(DDPMScheduler(timestep_spacing="trailing"), 4, {}, shape, GPU)
     with shapes_only():
         scheduler, sample = schedule.begin(torch.zeros(8160, *shape, device=GPU))
+        noise(coupling, sizes)(sample)  # The first step also uploads some tables.
         with counting() as tally:
             keys = schedule.forecast(scheduler, sample, sample, 0)
             schedule.step(scheduler, sample, sample, 0, lambda _: wave(keys))
@@ -60,7 +71,7 @@ def test_a_coupled_step_of_8160_particles_takes_few_kernels_and_no_sync(coupling
     assert tally.kernels.total() <= 150
 
 
-def test_balancing_a_huge_wave_goes_in_pieces():
+def test_balancing_a_huge_wave_goes_in_pieces(fresh_tables):
     with shapes_only(), counting() as tally:
         noise("balanced", [256] * 128)(torch.zeros(2**15, 3072, device=GPU))
     assert tally.largest <= 2**30

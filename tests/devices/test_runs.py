@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 import torch
 
-from splitting_diffusers import SDE, Allocation, SplittingPipeline, WeightedSamples, fit, metrics, plots, sample
+from splitting_diffusers import (
+    SDE,
+    Allocation,
+    Denoising,
+    SplittingPipeline,
+    WeightedSamples,
+    fit,
+    metrics,
+    plots,
+    sample,
+)
 from splitting_diffusers.particles.couplings import COUPLINGS
 from splitting_diffusers.run.workers import Workers
 from splitting_diffusers.splitting import regression
@@ -98,6 +108,33 @@ def test_more_steps_and_splits_take_no_more_syncs(kind):
         return tally.syncs
 
     assert syncs(4) == syncs(2)
+
+
+def bytes_sent(kind, size, coupling):
+    """By a whole call, once the process has been checked and the couplings have their tables."""
+    process = walk(GPU, 3, size)
+    if kind == "denoising":
+        scheduler = diffusers.DDPMScheduler(timestep_spacing="trailing")
+        process = Denoising(lambda x, t: 0.1 * x, scheduler, size, 3, max_batch_size=32, device=GPU)
+    for _ in range(2):
+        with counting() as tally:
+            sample(process, batch_size=24, allocation=TREE, coupling=coupling, num_groups=2, generator=seed(0))
+    return tally.uploaded
+
+
+@pytest.mark.parametrize(
+    ("kind", "coupling"), [("sde", "independent"), ("sde", "antithetic"), ("sde", "sorted"), ("denoising", "balanced")]
+)
+def test_the_host_sends_no_more_for_a_larger_state(kind, coupling):
+    assert 0 < bytes_sent(kind, 10, coupling) == bytes_sent(kind, 1000, coupling) < 1000
+
+
+def test_noise_that_the_host_draws_fails_the_same_check(monkeypatch):
+    def on_the_host(keys, width, seeds, padding):
+        return torch.randn(*keys.shape[:2], width).to(GPU)
+
+    monkeypatch.setitem(COUPLINGS, "independent", on_the_host)
+    assert bytes_sent("sde", 1000, "independent") > 10 * bytes_sent("sde", 10, "independent")
 
 
 def test_statistics_metrics_and_plots_take_tensors_on_the_device(setting):

@@ -100,7 +100,7 @@ def test_moves_that_do_not_keep_the_normal_law_fail_the_same_check(monkeypatch):
 
 
 def test_strata_find_a_tail_that_early_previews_show_only_in_part():
-    estimate = runs_of(HalfSeen(24), first, level_for(1e-5), 1000)
+    estimate = runs_of(HalfSeen(24), first, level_for(1e-5), 1000, number=1)
     assert is_unbiased(estimate, 1e-5, within=0.1)
     assert worth(estimate, 1e-5, 1000) > 400
 

@@ -64,7 +64,7 @@ def test_survivors_that_keep_their_own_weight_fail_the_same_check(monkeypatch):
 
 
 def test_intervals_cover_over_150_runs():
-    low, high = runs_of(Repeated(150, sizes=(1,) * 8), first, level_for(1e-4), 400).interval(0.95)
+    low, high = runs_of(Repeated(150, sizes=(1,) * 8), first, level_for(1e-4), 400, number=1).interval(0.95)
     assert ((low <= 1e-4) & (high >= 1e-4)).double().mean() >= 0.92
     assert (high / low).median() < 30
 
