@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .checks import describe, real_number, warn
 from .devices import plain_cpu
+from .memory import copied
 
 _EXACT_UP_TO = 2**53
 
@@ -70,7 +71,7 @@ def own_tensor(name: str, data: Any) -> Tensor:
     if isinstance(data, Owned):
         return data.tensor
     if isinstance(data, Tensor):
-        return data.detach().to("cpu", copy=True).resolve_conj()
+        return (copied(data.detach()) if data.is_cpu else data.detach().cpu()).resolve_conj()
     return as_tensor(name, data)
 
 

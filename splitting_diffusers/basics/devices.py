@@ -4,12 +4,14 @@ import math
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .checks import warn
+from .memory import empty, is_large
 
 _CPU = torch.device("cpu")
 
@@ -75,21 +77,39 @@ class Batches:
 
     def map(self, function: Callable[[slice], Tensor], count: int) -> Tensor:
         """`function` of successive slices of `count` rows, joined."""
-        outputs, done = [], 0
+        parts = self._parts(function, count)
+        first = next(parts)
+        if first.shape[0] < count and is_large(first, (count, *first.shape[1:])):
+            return _gathered(first, parts, count)
+        return joined([first, *parts])
+
+    def _parts(self, function: Callable[[slice], Tensor], count: int) -> Iterator[Tensor]:
+        done = 0
         while done < count:
             left = count - done
             rows = math.ceil(left / math.ceil(left / self.size)) if self._even else min(left, self.size)
             if self._standard:
                 rows = standard_size(left, self.size)
             try:
-                outputs.append(function(slice(done, done + rows)))
+                yield function(slice(done, done + rows))
                 done += rows
             except (RuntimeError, MemoryError) as error:
                 if rows == 1 or not is_out_of_memory(error):
                     raise
                 self.size = rows // 2
                 warn(f"Out of memory with {rows} rows at once; going on with {self.size}.")
-        return joined(outputs)
+
+
+def _gathered(first: Tensor, others: Iterator[Tensor], count: int) -> Tensor:
+    """`joined`, for `count` rows in all. The parts are let go one by one, which halves the memory."""
+    whole, done = empty(first, (count, *first.shape[1:])), 0
+    for part in chain([first], others):
+        rows = whole[done : done + len(part)]
+        if (part.dtype, part.shape) != (rows.dtype, rows.shape):
+            return joined([whole[:done], part, *others])
+        rows.copy_(part)
+        done += len(part)
+    return whole[:done]
 
 
 def joined(parts: Iterable[Tensor]) -> Tensor:

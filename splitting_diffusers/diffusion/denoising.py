@@ -19,6 +19,7 @@ from ..basics.checks import describe, optional_whole_number, whole_number
 from ..basics.devices import Batches, default_batch_size
 from ..basics.fingerprints import module_fingerprint, nearly_equal, tensor_digest
 from ..basics.keywords import refuse_unknown
+from ..basics.memory import copied
 from ..process.protocol import Noise, StepFamily, UserCode
 from ..process.purity import networks_of, warn_if_training
 from .guidance import Guidance, watching_for_guidance
@@ -293,12 +294,15 @@ class OwnNetwork:
         return True
 
     def _evaluate(self, sample: Tensor, timestep: Tensor, rows: Mapping[str, Tensor]) -> Tensor:
-        returned = self._network(sample.reshape(len(sample), *self._shape).clone(), timestep.clone(), **rows)
+        count = sample.shape[0]
+        x = sample if self._shape else sample.reshape(count)
+        returned = self._network(copied(x), timestep.clone(), **rows)
         output = returned if isinstance(returned, Tensor) else getattr(returned, "sample", returned)
-        if not isinstance(output, Tensor) or output.shape not in [(len(sample), *shape) for shape in self._allowed]:
+        if not isinstance(output, Tensor) or output.shape not in [(count, *shape) for shape in self._allowed]:
             raise ValueError(
-                f"`network` must return a tensor of shape {(len(sample), *self._allowed[-1])} for x of shape "
-                f"{(len(sample), *self._shape)}, or an object that has one as `.sample`; got {describe(output)}."
+                f"`network` must return a tensor of shape {(count, *self._allowed[-1])} for x of shape "
+                f"{(count, *self._shape)}, or an object that has one as `.sample`; got {describe(output)}."
             )
         # A copy, because the network may return one buffer every time.
-        return output.detach().reshape(len(sample), -1, *self._shape[1:]).to(sample.dtype, copy=True)
+        output = output.detach() if self._shape else output.detach().reshape(count, -1)
+        return copied(output) if output.dtype is sample.dtype else output.to(sample.dtype)

@@ -8,7 +8,7 @@ condition, and with guidance.
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..basics.devices import Batches, to_device
+from ..basics.memory import taken, zeros
 from ..process.precision import FiniteWatch
 from ..process.protocol import ConditionalProcess, Noise
 from .interception import Draw
@@ -95,11 +96,11 @@ class Denoiser:
         return negative + self.conditioning.guidance_scale * (positive - negative)
 
 
-@dataclass(frozen=True)
-class Particles:
+class Particles(NamedTuple):
     """Particles before the scheduler's call number `call`, with the denoiser's `output` for that call.
 
-    Splitting here, after the denoiser and before the noise, lets clones share one more evaluation.
+    Splitting here, after the denoiser and before the noise, lets clones share one more evaluation. Large clones share
+    their memory too: with `parents`, particle j has the row `parents[j]` of `sample` and of `output`.
     """
 
     sample: Tensor
@@ -108,6 +109,11 @@ class Particles:
     scheduler: Any
     call: int
     watch: FiniteWatch
+    parents: Tensor | None = None
+
+    def for_each(self, rows: Tensor) -> Tensor:
+        """`rows` like those of `sample`, with one for each particle."""
+        return rows if self.parents is None else taken(rows, self.parents)
 
 
 class DenoisingLoop(ConditionalProcess):
@@ -166,36 +172,29 @@ class DenoisingLoop(ConditionalProcess):
 
     def start_under(self, conditions: Tensor, noise: Noise) -> Particles:
         precise = torch.promote_types(self.dtype, torch.float32)
-        zeros = torch.zeros(len(conditions), *self.latent_shape, dtype=precise, device=self.device)
-        return self.begin(noise(zeros).to(self.dtype), conditions)
+        like = zeros(torch.empty(0, dtype=precise, device=self.device), (len(conditions), *self.latent_shape))
+        return self.begin(noise(like).to(self.dtype), conditions)
 
     def advance(self, state: Particles, step: int, noise: Noise) -> Particles:
-        # The engine's noise tells when it ignores the keys, which saves the forecast.
-        ranked = getattr(noise, "ranked", True)
         for _ in self.schedule.steps[step]:
-            draw: Draw = state.sample.new_zeros
-            if self.random_steps[step]:
-                keys = self.schedule.forecast(*self.step_arguments(state)) if ranked else state.sample
-                draw = partial(_ranked_draw, noise, keys.to(torch.promote_types(keys.dtype, torch.float32)))
-            state = self.moved(state, step, self.schedule.step(*self.step_arguments(state), draw))
+            state = self.moved(state, step, self._next_sample(state, step, noise))
         return state
 
     def fork(self, state: Particles, index: Tensor) -> Particles:
         index = to_device(index, self.device)
-        return replace(
-            state,
-            sample=state.sample[index],
-            output=state.output[index],
-            assignment=state.assignment._replace(rows=state.assignment.rows[index]),
-            scheduler=fork_scheduler(state.scheduler, state.sample.shape, index),
-        )
+        assignment = state.assignment._replace(rows=state.assignment.rows[index])
+        scheduler = fork_scheduler(state.scheduler, state.sample.shape, index)
+        state = state._replace(assignment=assignment, scheduler=scheduler)
+        if self.schedule.steps_in_blocks(state.sample):
+            return state._replace(parents=index if state.parents is None else state.parents[index])
+        return state._replace(sample=state.sample[index], output=state.output[index])
 
     def preview(self, state: Particles) -> Tensor:
-        return self.decode(self.schedule.forecast(*self.step_arguments(state)).to(self.dtype))
+        return self.decode(state.for_each(self.schedule.forecast(*self.step_arguments(state))).to(self.dtype))
 
     def finish(self, state: Particles) -> Tensor:
         state.watch.check()
-        return self.decode(state.sample)
+        return self.decode(state.for_each(state.sample))
 
     def begin(self, noise: Tensor, rows: Tensor) -> Particles:
         """Particles that start from standard normal `noise`, each under its row of the conditioning."""
@@ -210,14 +209,26 @@ class DenoisingLoop(ConditionalProcess):
 
     def moved(self, state: Particles, step: int, sample: Tensor) -> Particles:
         """The particles once the scheduler's call has made `sample` of them."""
-        sample = sample.to(self.dtype)
+        sample = sample if sample.dtype is self.dtype else sample.to(self.dtype)
         if self.callback is not None:
             sample = self.callback(state.call, self.schedule.timesteps[state.call], sample)
-        state = replace(state, sample=sample, call=state.call + 1)
+        state = state._replace(sample=sample, call=state.call + 1, parents=None)
         if state.call == len(self.timesteps):
             state.watch.see(sample, step)
-            return state
+            return state._replace(output=sample)  # The last output is let go.
         return self._evaluated(state, step if state.call in self.schedule.steps[step] else step + 1)
+
+    def _next_sample(self, state: Particles, step: int, noise: Noise) -> Tensor:
+        arguments = self.step_arguments(state)
+        draw: Draw = partial(zeros, state.sample)
+        if self.random_steps[step]:
+            # The engine's noise tells when it ignores the keys, which saves the forecast.
+            keys = self.schedule.forecast(*arguments) if getattr(noise, "ranked", True) else state.sample
+            draw = partial(_ranked_draw, noise, state, keys if keys.itemsize >= 4 else keys.float())
+        if not self.schedule.steps_in_blocks(state.sample):
+            return self.schedule.step(*arguments, draw)
+        rows = torch.arange(len(state.sample), device=self.device) if state.parents is None else state.parents
+        return self.schedule.step_in_blocks(*arguments, draw, rows)
 
     def _evaluated(self, state: Particles, step: int) -> Particles:
         model_input = self.schedule.model_input(state.scheduler, state.sample, state.call)
@@ -231,8 +242,8 @@ class DenoisingLoop(ConditionalProcess):
                 f"{allowed[-1]}. Check `out_channels`, the sample size and the scheduler's `variance_type`."
             )
         state.watch.see(output, step)
-        return replace(state, output=output)
+        return state._replace(output=output)
 
 
-def _ranked_draw(noise: Noise, keys: Tensor, shape: Sequence[int]) -> Tensor:
-    return noise(keys, shape[1:])
+def _ranked_draw(noise: Noise, state: Particles, keys: Tensor, shape: Sequence[int]) -> Tensor:
+    return noise(state.for_each(keys), shape[1:])

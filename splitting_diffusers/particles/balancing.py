@@ -8,15 +8,14 @@ So for each coordinate, the signs s of its pairs are chosen to make this small:
 """
 
 import math
-from collections.abc import Iterator
 from functools import cache
-from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..basics.devices import to_device, without_autocast
+from ..basics.memory import blocks
 from .ordering import Padding, group_mean
 
 DIRECTIONS = 8
@@ -71,7 +70,7 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
     broken = None if padding is None else padding.filler[:, 1::2].transpose(0, 1)
     offsets = torch.arange(0, groups * order.shape[1], order.shape[1], device=order.device)[:, None]
     table = positions.flatten(1)
-    for some, part in _blocks(groups, width, max(1, _DRAWS_AT_ONCE // pairs)):
+    for some, part in blocks(groups, width, max(1, _DRAWS_AT_ONCE // pairs)):
         own = by_pair[:, some, part]
         rows = torch.add(members[:, :, some, part], offsets[some], out=order.new_empty(2, *own.shape))
         first, second = rows.view(2, -1)
@@ -80,16 +79,6 @@ def balance(draws: Tensor, order: Tensor, positions: Tensor, padding: Padding | 
             own.mul_(_opposing_signs(effects))
         else:
             own.mul_(_opposing_signs(effects.masked_fill_(broken[:, some], 0)).masked_fill_(broken[:, some], 1))
-
-
-def _blocks(groups: int, width: int, columns: int) -> Iterator[tuple[slice, slice]]:
-    """Some groups and some of their coordinates at a time, with about `columns` of those in all."""
-    return product(_slices(groups, max(1, columns // width)), _slices(width, columns))
-
-
-def _slices(count: int, most: int) -> list[slice]:
-    size = math.ceil(count / math.ceil(count / most))
-    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def _opposing_signs(effects: Tensor) -> Tensor:

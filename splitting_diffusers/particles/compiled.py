@@ -45,7 +45,7 @@ def _unranked(noise: np.ndarray, keys: np.ndarray, seeds: np.ndarray, layout: La
 
 
 def _pairs(noise: np.ndarray, keys: np.ndarray, seeds: np.ndarray, layout: Layout, balanced: bool) -> None:
-    keys, positions = np.ascontiguousarray(keys), noise[:0]
+    keys, positions = np.ascontiguousarray(keys), np.empty((0, 0), noise.dtype)
     if balanced:
         chosen = some_coordinates(keys.shape[1])
         some = keys if chosen is None else keys.take(chosen, axis=1)

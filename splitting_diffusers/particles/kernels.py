@@ -9,7 +9,7 @@ from .couplings import SHUFFLE_BITS
 from .streams import BITS, GAMMA, MIXING
 
 # The coordinates that are ranked together, which fit the first cache, and those that fill a few lines of it.
-_BLOCK, _TILE = 128, 32
+_BLOCK, _TILE = 128, 64
 _GAMMA = np.uint64(GAMMA)
 _MIXING = tuple((np.uint64(shift), np.uint64(factor)) for shift, factor in MIXING)
 
@@ -197,59 +197,73 @@ def spread_pairs(
     The signs are first balanced along `positions`, unless those are empty.
     """
     width = noise.shape[1]
-    draws, signs = np.empty(len(points), noise.dtype), np.empty(len(points), noise.dtype)
-    effects = np.empty((len(points) if len(positions) else 0, DIRECTIONS), noise.dtype)
-    tile = np.empty((min(_TILE, width), order.shape[2]), noise.dtype)
+    # The coordinates of a tile come last, so that the balancing takes vector instructions.
+    most = min(_TILE, width)
+    draws, signs = np.empty((len(points), most), noise.dtype), np.empty((len(points), most), noise.dtype)
+    effects = np.empty((len(points), positions.shape[1], most), noise.dtype)
+    tile = np.empty((order.shape[2], most), noise.dtype)
     for group, seed in enumerate(seeds):
         start, count = starts[group], starts[group + 1] - starts[group]
         pairs, mask = count // 2, _index_mask(count)
         for first in range(0, width, _TILE):
-            for j in range(first, min(first + _TILE, width)):
-                shift, word = _leading_bits(_word(seed, j), BITS), 0
+            size, own = min(_TILE, width - first), order[group, first:]
+            for j in range(size):
+                shift, word = _leading_bits(_word(seed, first + j), BITS), 0
                 for p in range(count - pairs):
-                    word = word >> 1 if p & 63 else _word(seed, (1 + p // 64) * width + j)
-                    draws[p] = _normal_beyond(_uniform(shift ^ points[p])) * (1 - 2 * (word & 1))
-                if len(positions):
-                    for p in range(pairs):
-                        a = np.uint64(start + (order[group, j, 2 * p] & mask))
-                        b = np.uint64(start + (order[group, j, 2 * p + 1] & mask))
+                    word = word >> 1 if p & 63 else _word(seed, (1 + p // 64) * width + first + j)
+                    draws[p, j] = _normal_beyond(_uniform(shift ^ points[p])) * (1 - 2 * (word & 1))
+            if positions.size:
+                for p in range(pairs):
+                    for j in range(size):
+                        a = np.uint64(start + (own[j, 2 * p] & mask))
+                        b = np.uint64(start + (own[j, 2 * p + 1] & mask))
+                        draw = draws[p, j]
                         for k in range(DIRECTIONS):
-                            effects[p, k] = (positions[a, k] - positions[b, k]) * draws[p]
-                    _oppose(effects, signs, pairs)
-                    for p in range(pairs):
-                        draws[p] *= signs[p]
-                for i in range(count):
-                    tile[j - first, np.uint64(order[group, j, i] & mask)] = -draws[i >> 1] if i & 1 else draws[i >> 1]
-            _write(noise, start, count, first, tile)
+                            effects[p, k, j] = (positions[a, k] - positions[b, k]) * draw
+                _oppose(effects, signs, pairs, size)
+                for p in range(pairs):
+                    for j in range(size):
+                        draws[p, j] *= signs[p, j]
+            for j in range(size):
+                for p in range(pairs):
+                    draw = draws[p, j]
+                    tile[np.uint64(own[j, 2 * p] & mask), j] = draw
+                    tile[np.uint64(own[j, 2 * p + 1] & mask), j] = -draw
+                if count % 2:
+                    tile[own[j, count - 1] & mask, j] = draws[pairs, j]
+            _write(noise[start : start + count], first, size, tile)
 
 
 @inlined
-def _oppose(effects: np.ndarray, signs: np.ndarray, count: int) -> None:
-    signs[0], gap = 1, 1
+def _oppose(effects: np.ndarray, signs: np.ndarray, count: int, size: int) -> None:
+    one = signs.dtype.type(1)
+    signs[0], gap = one, 1
     while gap < count:
-        left = 0
-        while left + gap < count:
-            u, v = np.uint64(left), np.uint64(left + gap)
-            product = effects[u, 0] * effects[v, 0]
-            for k in range(1, DIRECTIONS):
-                product += effects[u, k] * effects[v, k]
-            signs[v] = 1 - 2 * (product > 0)
-            turn = signs[v]
-            for k in range(DIRECTIONS):
-                effects[u, k] += turn * effects[v, k]
-            left += 2 * gap
+        for left in range(0, count - gap, 2 * gap):
+            u, v, turn = effects[left], effects[left + gap], signs[left + gap]
+            for j in range(size):
+                product = u[0, j] * v[0, j]
+                for k in range(1, DIRECTIONS):
+                    product += u[k, j] * v[k, j]
+                turn[j] = -one if product > 0 else one
+            if 2 * gap < count:
+                for k in range(DIRECTIONS):
+                    for j in range(size):
+                        u[k, j] += turn[j] * v[k, j]
         gap *= 2
     # Each sum was turned as a whole. The last one that pair p joined began at p less its lowest binary digit.
     for p in range(1, count):
-        signs[p] *= signs[np.uint64(p & (p - 1))]
+        joined = np.uint64(p & (p - 1))
+        for j in range(size):
+            signs[p, j] *= signs[joined, j]
 
 
 @inlined
-def _write(noise: np.ndarray, start: int, count: int, first: int, tile: np.ndarray) -> None:
-    """A `tile` (coordinates, particles) goes to the rows from `start` on, and the columns from `first` on."""
-    for i in range(count):
-        for j in range(min(len(tile), noise.shape[1] - first)):
-            noise[np.uint64(start + i), np.uint64(first + j)] = tile[j, i]
+def _write(rows: np.ndarray, first: int, size: int, tile: np.ndarray) -> None:
+    """Scattered writes go to a `tile` first, as rows that lie far apart would drive each other out of the cache."""
+    for i in range(len(rows)):
+        for j in range(size):
+            rows[i, np.uint64(first + j)] = tile[i, j]
 
 
 @compiled
@@ -267,7 +281,7 @@ def shuffling_keys(keys: np.ndarray, seeds: np.ndarray, starts: np.ndarray) -> N
 def stratify(noise: np.ndarray, seeds: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
     """Particle k of the `order` gets a draw in slice k, from the odd rows of words."""
     width = noise.shape[1]
-    tile = np.empty((min(_TILE, width), order.shape[2]), noise.dtype)
+    tile = np.empty((order.shape[2], min(_TILE, width)), noise.dtype)
     for group, seed in enumerate(seeds):
         start, count = starts[group], starts[group + 1] - starts[group]
         mask, share = _index_mask(count), 2 / max(count, 1)
@@ -278,5 +292,5 @@ def stratify(noise: np.ndarray, seeds: np.ndarray, starts: np.ndarray, order: np
                     tail = (min(k, count - 1 - k) + within) * share
                     size = _normal_beyond(max(min(tail, 2 - tail), _LEAST_TAIL))
                     is_mirrored = 2 * k >= count or tail > 1
-                    tile[j - first, np.uint64(order[group, j, k] & mask)] = -size if is_mirrored else size
-            _write(noise, start, count, first, tile)
+                    tile[np.uint64(order[group, j, k] & mask), j - first] = -size if is_mirrored else size
+            _write(noise[start : start + count], first, min(_TILE, width - first), tile)

@@ -44,10 +44,11 @@ class RoundingWatch:
 
     def see(self, x: Tensor, change: Tensor) -> None:
         # NumPy is quicker with so few numbers.
-        before, step = (each.numpy(force=True) if x.is_cpu else each for each in (x, change))
-        before, step = before[:_WATCHED_ROWS], step[:_WATCHED_ROWS]
+        before: Any = (x.numpy(force=True) if x.is_cpu else x)[:_WATCHED_ROWS]
+        step: Any = (change.numpy(force=True) if x.is_cpu else change)[:_WATCHED_ROWS]
+        stack: Any = np.array if x.is_cpu else torch.stack
         with np.errstate(all="ignore"):
-            rows = (np.array if x.is_cpu else torch.stack)([before + step - before - step, step, before])
+            rows = stack([before + step - before - step, step, before])
             means = abs(rows).sum(1) / (len(before) * len(self.steps))
             self._totals = means if self._totals is None else self._totals + means
 

@@ -9,7 +9,7 @@ import inspect
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 from weakref import WeakValueDictionary
@@ -125,8 +125,7 @@ class _Trial:
         self.cost = 0
         self._particles: Sequence[int] = ()
         self._draws = 0
-        self._generator = np.random.default_rng(0)
-        self._made: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
+        self._draw = cache(_made_up_draw)
 
     @property
     def is_process(self) -> bool:
@@ -170,10 +169,12 @@ class _Trial:
     def _noise(self, like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         self._draws += 1
         size = tuple(like.shape[1:] if shape is None else shape)
-        if (draws := self._made.get((self._draws, size))) is None:
-            draws = self._made[self._draws, size] = self._generator.standard_normal((len(_SCALES), *size), np.float32)
-        rows = [_SCALES[particle] * draws[particle] for particle in self._particles]
+        rows = [self._draw(particle, self._draws, size) for particle in self._particles]
         return to_device(torch.from_numpy(np.array(rows)), like.device).to(like.dtype)
+
+
+def _made_up_draw(particle: int, number: int, size: tuple[int, ...]) -> np.ndarray:
+    return _SCALES[particle] * np.random.default_rng([particle, number]).standard_normal(size, np.float32)
 
 
 # Naming the cause.

@@ -9,6 +9,7 @@ from benchmarks.tables import page_of
 from splitting_diffusers import Allocation, SplittingPipeline, WeightedSamples
 from splitting_diffusers.diffusion.pipelines.unet_route import make_process
 from splitting_diffusers.diffusion.schedulers import stepping
+from splitting_diffusers.diffusion.schedulers.schedule import Schedule
 from splitting_diffusers.particles.couplings import COUPLINGS
 
 from .. import schedulers
@@ -79,6 +80,28 @@ def assert_a_fork_continues_exactly(process):
     whole = run(None)[index]
     for step in (1, len(process.costs) // 2):
         assert torch.allclose(run(step), whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", schedulers.SUPPORTED)
+def test_the_quick_steps_equal_an_intercepted_step_of_the_whole_batch(name, monkeypatch):
+    def run():
+        pipe, options = pipeline(name)
+        call = {"allocation": TREE, "coupling": "sorted", "generator": seed(0), "output_type": "latent"}
+        return pipe(batch_size=8, num_inference_steps=4, **call, **options).images
+
+    with monkeypatch.context() as patch:
+        patch.setattr(stepping, "draws_plainly", lambda scheduler: False)
+        expected = run()
+    assert torch.equal(run(), expected)
+    monkeypatch.setattr("splitting_diffusers.basics.memory._LEAST_BYTES", 1)
+    monkeypatch.setattr("splitting_diffusers.diffusion.schedulers.schedule._VALUES_AT_ONCE", 3)
+    assert torch.allclose(run(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("thresholding", "in_blocks"), [(False, True), (True, False)])
+def test_only_a_step_that_moves_each_entry_alone_goes_in_blocks(thresholding, in_blocks):
+    schedule = Schedule(diffusers.DDPMScheduler(thresholding=thresholding), 10, {}, (1, 2**20))
+    assert schedule.steps_in_blocks(torch.empty(2, 1, 2**20)) == in_blocks
 
 
 def test_independent_noise_in_the_two_brownian_stages_fails_the_check_of_the_law(monkeypatch):

@@ -6,7 +6,6 @@ call's arguments. Its `UNetProcess` runs as a `Process`, or as the plain loop of
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -178,7 +177,7 @@ class UNetProcess(DenoisingLoop):
                     state = self.moved(state, step, sample)
                 except Interrupted as stop:
                     spent = (state.call + 1) * self.denoiser.conditioning.rows_per_particle
-                    return self.finish(replace(state, sample=stop.args[0])), count * spent
+                    return self.finish(state._replace(sample=stop.args[0])), count * spent
         return self.finish(state), count * sum(self.costs)
 
     def _rows(self, count: int) -> Tensor:

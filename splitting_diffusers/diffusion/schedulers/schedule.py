@@ -7,7 +7,10 @@ may stay on the CPU. `scheduler_identity` describes it for allocations and run f
 
 import copy
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +21,11 @@ from torch.overrides import TorchFunctionMode
 from ...basics.checks import warn
 from ...basics.devices import plain_cpu, to_device
 from ...basics.keywords import parameters_of
+from ...basics.memory import blocks, empty, is_large
+from ..interception import Draw
 from .catalogue import is_a, refusal
 from .stepping import Stepper, fork_scheduler, step_parameters, with_tensors
+from .stock_step import draws_plainly
 from .variants import warn_of_no_noise
 
 # As in diffusers' own pipelines, these may be given with any scheduler and reach those that take them.
@@ -31,6 +37,7 @@ _OURS = {
 _MOST_REMEMBERED = 32
 # A solver of up to this order has shown all its branches after as many calls.
 _DEVICE_CALLS = 4
+_VALUES_AT_ONCE = 2**18
 
 
 class Schedule(Stepper):
@@ -81,7 +88,41 @@ class Schedule(Stepper):
         super().__init__(ready, step_options, found.takes_variance)
         self.steps, self.random_steps = list(found.steps), list(found.random_steps)
         self.has_foreign_noise = found.has_foreign_noise
+        # Of diffusers' own schedulers, only these read other entries of a sample than the one that they move.
+        reads_others = found.keeps_history or found.takes_variance or getattr(ready, "config", {}).get("thresholding")
+        self._is_entrywise = draws_plainly(ready) and not reads_others
         self.model_timesteps = _moved(self.timesteps, device)
+
+    def steps_in_blocks(self, sample: Tensor) -> bool:
+        """Whether `step_in_blocks` may move these samples, and is quicker."""
+        return self._is_entrywise and is_large(sample, sample.shape)
+
+    def step_in_blocks(
+        self, scheduler: Any, output: Tensor, sample: Tensor, call: int, draw: Draw, rows: Tensor
+    ) -> Tensor:
+        """`step` for `output[rows]` and `sample[rows]`, a block of their entries at a time.
+
+        The scheduler's intermediate results then stay in the cache, and take no new memory. Every block gets its part
+        of draws that are made once for all.
+        """
+        shape, ones = (len(rows), *sample.shape[1:]), (1,) * (sample.ndim - 2)
+        tables = self._used(output, sample).flatten(1), sample.flatten(1)
+        draws: list[Tensor] = []
+
+        def own_part(block: tuple[slice, slice], numbers: Iterator[int], size: Sequence[int]) -> Tensor:
+            if (number := next(numbers)) == len(draws):
+                draws.append(draw(shape).flatten(1))
+            return draws[number][block].reshape(size)
+
+        result = empty(sample, shape)
+        each = list(blocks(len(rows), math.prod(shape[1:]), _VALUES_AT_ONCE))
+        for block in each:
+            # The scheduler itself takes the last block, and so counts one call.
+            own = scheduler if block is each[-1] else fork_scheduler(scheduler, sample.shape)
+            parts = (table[:, block[1]].index_select(0, rows[block[0]]).unflatten(1, (-1, *ones)) for table in tables)
+            moved = self.step(own, next(parts), next(parts), call, partial(own_part, block, count()))
+            result.flatten(1)[block] = moved.flatten(1)
+        return result
 
     def warn_if_deterministic(self, is_guided: bool = False) -> None:
         if not any(self.random_steps):
@@ -150,7 +191,8 @@ def as_json(config: Mapping[str, Any]) -> dict[str, Any]:
 class Behaviour(NamedTuple):
     """What a trial has shown. The first four are `Schedule`'s attributes.
 
-    `needs_device` tells that `step` refuses tables on the CPU, or copies from them each time.
+    `needs_device` tells that `step` refuses tables on the CPU, or copies from them each time. `keeps_history` tells
+    that it holds anything of the samples from one call to the next.
     """
 
     takes_variance: bool
@@ -158,6 +200,7 @@ class Behaviour(NamedTuple):
     random_steps: tuple[bool, ...]
     has_foreign_noise: bool
     needs_device: bool
+    keeps_history: bool
 
 
 _remembered: dict[tuple[object, ...], Behaviour] = {}
@@ -181,21 +224,29 @@ def _trial(stepper: Stepper, zeros: Tensor, device: torch.device) -> Behaviour:
     with torch.random.fork_rng(devices=[]):
         before = torch.get_rng_state()
         stepper = Stepper(stepper.scheduler, stepper.step_options, _learns_variance(stepper, zeros))
-        steps, random_steps = _find_steps(stepper, zeros)
+        steps, random_steps, keeps_history = _find_steps(stepper, zeros)
         foreign = not torch.equal(before, torch.get_rng_state())
     needs_device = device.type != "cpu" and not _steps_on(stepper, zeros.new_zeros(zeros.shape, device=device))
-    return Behaviour(stepper.takes_variance, tuple(steps), tuple(random_steps), foreign, needs_device)
+    return Behaviour(stepper.takes_variance, tuple(steps), tuple(random_steps), foreign, needs_device, keeps_history)
 
 
-def _find_steps(stepper: Stepper, zeros: Tensor) -> tuple[list[range], list[bool]]:
+def _find_steps(stepper: Stepper, zeros: Tensor) -> tuple[list[range], list[bool], bool]:
     """Only the second row gets noise, so a step is random if it parts the rows. They are then made equal again."""
     scheduler, sample = stepper.begin(zeros)
     output, quiet = _output(stepper, zeros), torch.zeros(2, dtype=torch.long)
     steps: list[range] = []
     random_steps = []
+    held: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        if tensor.ndim > 1:
+            held.append(tensor)
+        return tensor
+
     for call in range(len(stepper.timesteps)):
         stepper.model_input(scheduler, sample, call)
         sample = stepper.step(scheduler, output, sample, call, _second_row)
+        with_tensors(scheduler, note)
         values = sample.detach().numpy()
         if not np.isfinite(values).all():
             variance_type = getattr(scheduler, "config", {}).get("variance_type")
@@ -208,7 +259,7 @@ def _find_steps(stepper: Stepper, zeros: Tensor) -> tuple[list[range], list[bool
             sample = sample[quiet]
     if not steps:
         raise ValueError("it has no timesteps.")
-    return steps, random_steps
+    return steps, random_steps, bool(held)
 
 
 def _learns_variance(stepper: Stepper, zeros: Tensor) -> bool:

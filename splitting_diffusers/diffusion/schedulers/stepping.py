@@ -19,6 +19,7 @@ from ...basics.keywords import method_parameters, parameters_of
 from ..interception import Draw, SuppliedDraws
 from .catalogue import stock_traits, traits
 from .formulas import CleanFormula
+from .stock_step import draws_plainly, step_drawing
 
 _PLAIN = frozenset({int, float, bool, str, type(None)})
 
@@ -53,15 +54,17 @@ class Stepper:
 
     def step(self, scheduler: Any, output: Tensor, sample: Tensor, call: int, draw: Draw) -> Tensor:
         """The next sample, with the noise that `draw` supplies."""
+        if draws_plainly(scheduler):
+            return self._step(step_drawing(scheduler, draw), output, sample, call, None)[0]
         with supplying_noise(scheduler, sample, draw):
-            return self._step(scheduler, output, sample, call, None)[0]
+            return self._step(scheduler.step, output, sample, call, None)[0]
 
     def stock_step(self, scheduler: Any, output: Tensor, sample: Tensor, call: int, generator: Any) -> Tensor:
         """The next sample, with the noise that the scheduler itself draws from `generator`."""
         if generator is not None and getattr(scheduler, "noise_sampler_seed", 0) is None:
             # This scheduler takes no generator, and would otherwise draw its seed from the global one.
             scheduler.noise_sampler_seed = _seeds(generator)
-        return self._step(scheduler, output, sample, call, generator)[0]
+        return self._step(scheduler.step, output, sample, call, generator)[0]
 
     def forecast(self, scheduler: Any, output: Tensor, sample: Tensor, call: int) -> Tensor:
         """The predicted clean sample."""
@@ -69,13 +72,13 @@ class Stepper:
         timestep = timestep.expand(len(sample)) if self._timestep_for_each_row else timestep
         return forecast(scheduler, self._used(output, sample), timestep, sample, **self._options(call))
 
-    def _step(self, scheduler: Any, output: Tensor, sample: Tensor, call: int, generator: Any) -> Any:
+    def _step(self, step: Callable[..., Any], output: Tensor, sample: Tensor, call: int, generator: Any) -> Any:
         timestep, options = self._own_timesteps[call], self._options(call)
         if self._timestep_for_each_row:
             timestep = timestep.expand(len(sample))
         if "generator" in self._accepted:
             options["generator"] = generator
-        return scheduler.step(self._used(output, sample), timestep, sample, **options)
+        return step(self._used(output, sample), timestep, sample, **options)
 
     def _used(self, output: Tensor, sample: Tensor) -> Tensor:
         return output if self.takes_variance or output.shape == sample.shape else output[:, : sample.shape[1]]
@@ -136,9 +139,12 @@ def forecast(scheduler: Any, output: Tensor, timestep: Any, sample: Tensor, **st
     factors = None if formula is None or per_token else formula(scheduler, timestep)
     if factors is None:
         return _by_stepping(scheduler, output, timestep, sample, step_options)
-    dtype = torch.promote_types(sample.dtype, torch.float32)
-    config = scheduler.config
-    clean, output, factor = sample.to(dtype) * factors[0], output[:, : sample.shape[1]].to(dtype), factors[1]
+    config, (scale, factor) = scheduler.config, factors
+    output = output if output.shape == sample.shape else output[:, : sample.shape[1]]
+    if sample.itemsize < 4 or output.dtype is not sample.dtype:
+        dtype = torch.promote_types(sample.dtype, torch.float32)
+        sample, output = sample.to(dtype), output.to(dtype)
+    clean = sample * scale
     clean = clean.addcmul_(output, factor) if isinstance(factor, Tensor) else clean.add_(output, alpha=factor)
     if config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
         return scheduler._threshold_sample(clean)
