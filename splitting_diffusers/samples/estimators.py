@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..basics.arrays import as_stored
-from .intervals import Bounds, Dependence, Mean, Proportion, centred, has_heavy_tail
+from .intervals import Bounds, Dependence, Mean, Proportion, centred, heavy_tails
 
 Join = Callable[[Sequence[Tensor]], Tensor]
 
@@ -73,7 +73,7 @@ def variance(dependence: Dependence, x: Tensor) -> Summary:
     if not (unit * (unit * value)).isfinite().all():
         raise OverflowError("The variance is too large for float64. Scale the values down with `fn`.")
     stderr = squares.stderr.hypot(math.sqrt(2) * dependence.variance(deviations))
-    is_open = (value == 0) | has_heavy_tail(dependence, deviations, 2) | has_heavy_tail(dependence, -deviations, 2)
+    is_open = (value == 0) | torch.logical_or(*heavy_tails(dependence, *dependence.roots.extremes(deviations), 2))
     bounds = partial(_variance_bounds, Mean(dependence, deviations), squares, value, stderr, is_open, unit)
     return Summary(unit * (unit * value), unit * (unit * stderr), unit * (unit * squares.deviation), bounds)
 

@@ -52,7 +52,9 @@ class Partition:
     def __init__(self, labels: Tensor, weights: Tensor) -> None:
         self._width = int(labels.max()) + 1
         self._rows = (labels + self._width * torch.arange(len(labels))[:, None]).flatten()
-        self._has_singletons = torch.equal(self._rows, torch.arange(len(self._rows)))
+        size, left = divmod(labels.shape[1], self._width)
+        self._are_equal_runs = not left and torch.equal(self._rows, torch.arange(len(self._rows)) // size)
+        self._has_singletons = self._are_equal_runs and size == 1
         self._shares = self.sums(weights[..., None])
         self.count = 1 / self._shares.square().sum(1)
 
@@ -60,17 +62,30 @@ class Partition:
         """(c, n, k) to (c, units, k)."""
         if self._has_singletons:
             return terms
+        if (by_unit := self._in_equal_runs(terms)) is not None:
+            return by_unit.sum(2)
         totals = terms.new_zeros(len(terms) * self._width, terms.shape[2])
         return totals.index_add_(0, self._rows, terms.flatten(0, 1)).view(len(terms), self._width, -1)
 
-    def maxima(self, terms: Tensor) -> Tensor:
-        """The same for the largest of `terms`, which are not negative."""
+    def extremes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the least and the largest of x. A unit without samples has ∞ and −∞."""
         if self._has_singletons:
-            return terms
-        flat = terms.flatten(0, 1)
-        largest = terms.new_zeros(len(terms) * self._width, terms.shape[2])
-        largest.scatter_reduce_(0, self._rows[:, None].expand_as(flat), flat, "amax")
-        return largest.view(len(terms), self._width, -1)
+            return x, x
+        if (by_unit := self._in_equal_runs(x)) is not None:
+            return by_unit.amin(2), by_unit.amax(2)
+        flat = x.flatten(0, 1)
+
+        def reduced(start: float, how: str) -> Tensor:
+            units = x.new_full((len(x) * self._width, x.shape[2]), start)
+            return units.scatter_reduce_(0, self._rows[:, None].expand_as(flat), flat, how).view(
+                len(x), self._width, -1
+            )
+
+        return reduced(math.inf, "amin"), reduced(-math.inf, "amax")
+
+    def _in_equal_runs(self, x: Tensor) -> Tensor | None:
+        """x as (c, units, size, k), if the units are of one size and lie one after another, as those of a run do."""
+        return x.unflatten(1, (self._width, -1)) if self._are_equal_runs else None
 
     def variance(self, terms: Tensor) -> Tensor:
         """Σ T² / (1 − W) over the units' totals T of centred `terms`: Bell and McCaffrey's (2002) cluster variance.
@@ -250,20 +265,30 @@ class Proportion:
         return self.share / dispersion, self.rest / dispersion
 
 
-def has_heavy_tail(dependence: Dependence, x: Tensor, moment: int = 1) -> Tensor:
-    """Whether x reaches up as a law without this `moment` would. The result is (c, k).
+def heavy_tails(dependence: Dependence, lows: Tensor, highs: Tensor, moment: int = 1) -> tuple[Tensor, Tensor]:
+    """Whether samples reach down, and up, as a law without this `moment` would, from their roots' extremes."""
+    # Halves, so that the difference of two large numbers cannot overflow.
+    lows, highs = lows / 2, highs / 2
+    heights = highs.amax(1, keepdim=True) - lows, highs - lows.amin(1, keepdim=True)
+    below, above = (_is_heavy(dependence, each.clamp_(min=0), moment) for each in heights)
+    return below, above
+
+
+def _is_heavy(dependence: Dependence, largest: Tensor, moment: int) -> Tensor:
+    """The result is (c, k).
 
     Take each root's largest height above the lowest sample, in order, e₁ ≥ e₂ ≥ …. In a Pareto tail of index α the
     spacings i·log(eᵢ / eᵢ₊₁) are independent and exponential, with the mean 1/α (Hill, 1975). Moments exist only below
     α. The test asks whether the median spacing is significantly larger than for α = `moment`. The median ignores the
     one wide gap below a rare mode. Only the upper half of the roots counts as a tail.
     """
-    largest = dependence.roots.maxima(x - x.amin(1, keepdim=True))
     majority = (SETTINGS.spacings + 1) // 2
     critical = -math.log(special.betaincinv(majority, majority, SETTINGS.significance)) / moment
     # Few coordinates fall off even as steeply as the last spacings alone would need, so only those are sorted.
     least_fall = math.exp(critical * sum(1 / i for i in range(SETTINGS.spacings, SETTINGS.spacings - majority, -1)))
-    found = (largest * least_fall > largest.amax(1, keepdim=True)).sum(1) <= SETTINGS.spacings
+    found = (largest > largest.amax(1, keepdim=True) / least_fall).sum(1) <= SETTINGS.spacings
+    if not found.any():
+        return found
     conditions, coordinates = found.nonzero(as_tuple=True)
     top = largest[conditions, :, coordinates].topk(min(SETTINGS.spacings + 1, largest.shape[1])).values
     ranks = torch.arange(1, top.shape[1])
@@ -289,20 +314,22 @@ class Mean:
     """
 
     def __init__(self, dependence: Dependence, x: Tensor) -> None:
-        self.value, unit, influence = centred(dependence, x)
+        lows, highs = dependence.roots.extremes(x)
+        self._least, self._most = least, most = lows.amin(1), highs.amax(1)
+        self.value, unit, influence = _centred(dependence, x, least, most)
         error = ErrorBar.of(dependence, influence)
         self.error = ErrorBar(unit * error.stderr, error.degrees, unit * error.slope)
         self.stderr = self.error.stderr
-        self.deviation = unit * dependence.mean(influence.square()).sqrt()
-        self._least, self._most = x.amin(1), x.amax(1)
-        is_least, is_most = x == self._least[:, None], x == self._most[:, None]
-        is_constant = self._least == self._most
-        self._open_below = is_constant | has_heavy_tail(dependence, -influence)
-        self._open_above = is_constant | has_heavy_tail(dependence, influence)
-        self._floor = self._least.where(_is_repeated(dependence, is_least), -math.inf)
-        self._ceiling = self._most.where(_is_repeated(dependence, is_most), math.inf)
-        self.has_two_values = (is_least | is_most).all(1) & ~is_constant
-        self.proportion = Proportion(dependence, is_most) if self.has_two_values.any() else None
+        self.deviation = unit * dependence.mean(influence.square_()).sqrt()
+        is_constant = least == most
+        self._open_below, self._open_above = (is_constant | each for each in heavy_tails(dependence, lows, highs))
+        self._floor = least.where(_is_repeated(lows, least), -math.inf)
+        self._ceiling = most.where(_is_repeated(highs, most), math.inf)
+        # The roots' extremes are few, and rule most coordinates out.
+        self.has_two_values = ~is_constant & _lie_at_either(lows, least, most)
+        if self.has_two_values.any():
+            self.has_two_values &= _lie_at_either(x, least, most)
+        self.proportion = Proportion(dependence, x == most[:, None]) if self.has_two_values.any() else None
 
     def bounds(self, level: float) -> tuple[Tensor, Tensor]:
         down, up = self.error.reach(level)
@@ -315,16 +342,24 @@ class Mean:
         return low, torch.where(self.has_two_values, most.maximum(self.value), high)
 
 
-def _is_repeated(dependence: Dependence, marked: Tensor) -> Tensor:
-    return (dependence.roots.sums(marked.float()) > 0).sum(1) > 1
+def _is_repeated(extremes: Tensor, value: Tensor) -> Tensor:
+    return (extremes == value[:, None]).sum(1) > 1
+
+
+def _lie_at_either(x: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Whether no x lies strictly between the two."""
+    return (x - least[:, None]).minimum(most[:, None] - x).amax(1) <= 0
 
 
 def centred(dependence: Dependence, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """x as mean + unit·u. The unit is a power of two that makes u of order one, so that no power of u overflows."""
-    least, most = x.amin(1), x.amax(1)
+    return _centred(dependence, x, x.amin(1), x.amax(1))
+
+
+def _centred(dependence: Dependence, x: Tensor, least: Tensor, most: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     unit = torch.exp2((most / 2 - least / 2).log2().floor().nan_to_num(neginf=0.0))
     # The point of the range nearest to zero takes off a large offset, and adds no rounding where there is none.
     offset = torch.zeros_like(least).clamp(least, most)
-    scaled = (x - offset[:, None]) / unit[:, None]
+    scaled = (x - offset[:, None]).div_(unit[:, None])
     shift = dependence.mean(scaled)
-    return (offset + unit * shift).clamp(least, most), unit, scaled - shift[:, None]
+    return (offset + unit * shift).clamp(least, most), unit, scaled.sub_(shift[:, None])
