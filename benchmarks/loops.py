@@ -118,7 +118,7 @@ def measure_port(case: str, is_loop: bool, runs: int, generator: torch.Generator
 
 
 def run_ports(store: Store) -> None:
-    for case, runs in {"digits": 60, "date": 100, "dates": 8}.items():
+    for case, runs in {"digits": 200, "date": 300, "dates": 12}.items():
         for method in ("loop", "denoising"):
             store.fill(f"{case}/{method}", 1, partial(measure_port, case, method == "loop", runs))
 

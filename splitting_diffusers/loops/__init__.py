@@ -6,6 +6,6 @@ fork starts new calls and *replays* the past to them from a log, with the networ
 network the inputs that it had the first time, or the run stops. So the log is a cache, which cannot change the law.
 
 In reading order: `randomness` and `rows`, on which a `call` stands; `dry_runs`, from which `checks` and `schedule`
-learn what the loop does; `replay` and `previews`, with which `stepping` moves particles; then `process`, `preparation`
-and `interface`, which join them.
+learn what the loop does; `replay`, `previews` and `ranking`, with which `stepping` moves particles; then `process`,
+`preparation` and `interface`, which join them.
 """

@@ -79,9 +79,9 @@ class Examiner:
         self._runs = 0
         self._moved: set[object] = set()
         self._other = Path(1, 1, 1, _unlike_the_first(sampler))
-        self.trace: Trace = self._seeded(Tracer(sampler, ledger).trace)
+        self.trace: Trace = self.seeded(Tracer(sampler, ledger).trace)
         own = self.trace.own_draws
-        again = self._seeded(Tracer(sampler, ledger).trace).own_draws if own else []
+        again = self.seeded(Tracer(sampler, ledger).trace).own_draws if own else []
         self.fixed = frozenset(n for n, (first, second) in enumerate(zip(own, again, strict=False)) if first == second)
         self._has_generators = len(own) > len(self.fixed)
         self.found.has_other_draws |= self._has_generators
@@ -131,7 +131,7 @@ class Examiner:
         probes = dict.fromkeys(self.found.outputs if other is self else (), self._probe_surroundings)
         runs = [
             DryRun(self.sampler, self.trace, [_FIRST], self.fixed, probes, first_pause=0),
-            DryRun(other.sampler, other.trace, others, other.fixed, first_pause=0),
+            DryRun(other.sampler, other.trace, others, other.fixed, first_pause=0, is_compared=False),
         ]
 
         def take_turns() -> None:
@@ -140,7 +140,7 @@ class Examiner:
 
         try:
             with closing(runs[0]), closing(runs[1]):
-                self._seeded(take_turns)
+                self.seeded(take_turns)
         except Refusal:
             raise
         except (Exception, Strayed):
@@ -150,11 +150,12 @@ class Examiner:
     def _try(
         self, paths: Sequence[Path], probes: Mapping[int, Probe] | None = None, last_step: float = math.inf
     ) -> list[Tensor]:
-        with closing(DryRun(self.sampler, self.trace, paths, self.fixed, probes, last_step + 1)) as run:
-            self._seeded(run.resume)
+        is_whole = last_step == math.inf
+        with closing(DryRun(self.sampler, self.trace, paths, self.fixed, probes, last_step + 1, is_whole)) as run:
+            self.seeded(run.resume)
         return run.sketches
 
-    def _seeded(self, function: Callable[[], Any]) -> Any:
+    def seeded(self, function: Callable[[], Any]) -> Any:
         """Each run gets other global generators, so that what it takes from those shows as a difference."""
         self._runs += 1
         with GlobalGenerators(self._runs, self.sampler.device).in_force():

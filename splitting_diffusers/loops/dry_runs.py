@@ -58,7 +58,8 @@ class MadeUp:
         size, first = math.prod(shape), hash(place) % _WINDOWS
         if self._rows.shape[1] < _WINDOWS + size:
             rows = {seed: made_up([_WINDOWS + size], self._device, seed) * (1 + seed % 2) for seed in set(self._seeds)}
-            self._rows = torch.stack([rows[seed] for seed in self._seeds])
+            alike = self._seeds[:1] if len(rows) == 1 else self._seeds
+            self._rows = torch.stack([rows[seed] for seed in alike]).expand(len(self._seeds), -1)
         return self._rows[:, first : first + size].reshape(len(self._seeds), *shape)
 
 
@@ -198,6 +199,7 @@ class DryRun(TracedCall):
         fixed: The numbers of the loop's own draws that are the same in every call. The others are made up too.
         probes: What to do at some steps, besides.
         first_pause: It pauses before this step, and before each later one.
+        is_compared: Whether it makes sketches of the inputs.
 
     Attributes:
         sketches: Of the network's inputs at each step so far, and then of the samples.
@@ -211,10 +213,11 @@ class DryRun(TracedCall):
         fixed: frozenset[int],
         probes: Mapping[int, Probe] | None = None,
         first_pause: float = math.inf,
+        is_compared: bool = True,
     ) -> None:
         super().__init__(sampler, trace, torch.tensor([path.condition for path in paths], device="cpu"))
         self._fixed, self._probes = fixed, probes or {}
-        self._first_pause = first_pause
+        self._first_pause, self._is_compared = first_pause, is_compared
         self._starts = MadeUp([path.start for path in paths], trace.device)
         self._laters = MadeUp([path.later for path in paths], trace.device)
         self._factors = MadeUp([path.outputs for path in paths], trace.device)
@@ -239,12 +242,17 @@ class DryRun(TracedCall):
         return self.trace.draw_layout.join(self._starts.window(self.trace.own_draws[number][0], number), shape)
 
     def answer(self, use: Use, inputs: list[Tensor], function: Callable[..., Any], arguments: Arguments) -> Any:
-        self.sketches.append(sketch(inputs, self.paths, self.trace.device))
+        if self._is_compared:
+            self.sketches.append(sketch(inputs, self.paths, self.trace.device))
         if self.step in self._probes:
             self._probes[self.step](self, use, function, arguments)
         if id(use.template) not in self._outputs:
             self._outputs[id(use.template)] = self.joined(use, list(map(self._varied, use.outputs)))
         outputs = [each.clone() for each in self._outputs[id(use.template)]]
+        return self.tied(use, outputs, arguments)
+
+    def tied(self, use: Use, outputs: list[Tensor], arguments: Arguments) -> Any:
+        """What the network would return, if it gave these `outputs` for the batch, with a gradient if one is due."""
         if self.trace.differentiates:
             outputs = [_tied(each, tensors_in(arguments)) for each in outputs]
         return with_tensors(use.template, outputs)

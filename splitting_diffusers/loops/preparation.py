@@ -1,7 +1,8 @@
 """Preparing a loop for one call: examining it, and running the pilot from which its previews are learned."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,9 @@ from ..splitting.pilots import spread_evenly
 from .call import Refusal, Sampler
 from .checks import Examiner
 from .dry_runs import Ledger
+from .previews import fit_surrogate
 from .process import LoopProcess
+from .replay import Evaluation
 from .stepping import Memory
 from .tuning import TUNING
 
@@ -35,9 +38,12 @@ def prepare(make: MakeSampler, steps: int | None, needs: Needs) -> tuple[LoopPro
             error.add_note("`Loop` was trying the function for one sample, with made-up outputs of the network.")
         raise
     process = LoopProcess(examiner, needs)
-    if not examiner.trace.hints and (paths := _pilot_paths(process, needs)):
+    if needs.previews and process.mode.memory is Memory.LOG and not examiner.trace.hints:
+        blocks = process.stepper.blocks
+        paths = int(np.clip(math.ceil(TUNING.pilot_values / blocks.width), *TUNING.pilot_paths))
         ledger.spend(paths * sum(process.costs))
-        _run_pilot(process, paths, fits_surrogate=needs.previews and process.mode.memory is Memory.LOG)
+        with torch.no_grad():
+            process.stepper.surrogate = fit_surrogate(blocks, _pilot(process, paths))
     for note in process.notes:
         warn(note)
     process.law = "\n".join([*process.notes, f"Loop: preparing it took {ledger.rows:,} of the NFE."])
@@ -53,22 +59,11 @@ def _at_steps(make: MakeSampler, own: Examiner, ledger: Ledger, steps: int) -> L
     return LoopProcess(examiner, Needs(), beside=own)
 
 
-def _pilot_paths(process: LoopProcess, needs: Needs) -> int:
-    """Previews need a pilot. Keys are only better for one, so they get it where the budget can spare enough paths."""
-    width = process.regressions.blocks.width
-    fewest, enough = (math.ceil(values / width) for values in TUNING.pilot_values)
-    if needs.previews and process.mode.memory is Memory.LOG:
-        return int(np.clip(enough, *TUNING.preview_paths))
-    if not needs.ranks or not process.schedule.dies_down or process.mode.memory is Memory.DRAWS:
-        return 0
-    paths = TUNING.assumed_paths if needs.budget is None else needs.budget / sum(process.costs)
-    affordable = int(TUNING.pilot_shares[width > TUNING.few_values] * paths)
-    return min(enough, affordable) if affordable >= fewest else 0
+def _pilot(process: LoopProcess, paths: int) -> Iterator[Evaluation]:
+    """Its noise is the same in every call, so that every process of a launch and every resumed run learns the same.
 
-
-@torch.no_grad()
-def _run_pilot(process: LoopProcess, paths: int, fits_surrogate: bool) -> None:
-    """Its noise is the same in every call, so that every process of a launch and every resumed run learns the same."""
+    So its paths are no random draws, and cannot be among the samples.
+    """
     stream = np.random.default_rng(0)
 
     def noise(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
@@ -76,6 +71,8 @@ def _run_pilot(process: LoopProcess, paths: int, fits_surrogate: bool) -> None:
         return to_device(torch.from_numpy(stream.standard_normal(size, np.float32)), like.device)
 
     state = process.stepper.start(torch.tensor(spread_evenly(paths, process.num_conditions), device="cpu"), noise)
-    while (state := process.stepper.advance(state, noise)).latest is not None:
-        process.regressions.see(state.latest, fits_surrogate)
-    process.regressions.fit_keys(process.finish(state), process.schedule.restarts)
+    with closing(process.stepper):
+        for _ in range(len(process.costs) - 1):
+            state = process.stepper.advance(state, noise)
+            assert state.latest is not None
+            yield state.latest

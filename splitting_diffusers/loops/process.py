@@ -11,7 +11,7 @@ from ..basics.fingerprints import module_fingerprint, tensor_digest
 from ..process.protocol import ConditionalProcess, Needs, Noise, StepFamily
 from .call import Refusal, Trace
 from .checks import Examiner, Findings
-from .previews import Blocks, Regressions
+from .ranking import find_keys
 from .schedule import measure_schedule
 from .stepping import Memory, Mode, State, Stepper
 from .tuning import TUNING
@@ -45,8 +45,9 @@ class LoopProcess(ConditionalProcess):
         takes_turns = beside is None or examiner.takes_turns_with(beside)
         self.mode, self.notes = _choose_mode(trace, self._found, needs, forks, takes_turns)
         self.max_particles = _max_particles(trace, self.mode)
-        self.regressions = Regressions(Blocks(trace))
-        self.stepper = Stepper(self._sampler, trace, self.mode, self.regressions)
+        self.stepper = Stepper(self._sampler, trace, self.mode)
+        if needs.ranks and self.schedule.dies_down and not trace.hints and self.mode.memory is not Memory.DRAWS:
+            self.stepper.keys = find_keys(examiner, self.stepper.blocks, self.schedule)
         self.family: StepFamily | None = None
 
         rows = [*(use.rows for use in trace.uses), 0]

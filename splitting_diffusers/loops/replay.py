@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..basics.devices import to_device
-from ..diffusion.nested import Arguments, map_tensors
+from ..diffusion.nested import Arguments
 from .call import Refusal, Sampler, Trace, TracedCall, Use, plain, wants_gradient
 from .rows import difference, sketch, tensors_in, with_tensors
 from .tuning import TUNING
@@ -39,8 +40,13 @@ def entries_of(log: Log | None, particles: Tensor) -> Iterator[Entry]:
             particles = log.latest[particles]
             on_device = cache(partial(to_device, particles))
         log = log.earlier
-    for entry, index in reversed(found):
-        yield map_tensors(lambda tensor, index=index: tensor[index(tensor.device)], entry)
+    for (draws, outputs, sketched), index in reversed(found):
+        draws, outputs = _picked(draws, index), outputs and _picked(outputs, index)
+        yield Entry(draws, outputs, None if sketched is None else _picked([sketched], index)[0])
+
+
+def _picked(tensors: list[Tensor], index: Callable[[torch.device], Tensor]) -> list[Tensor]:
+    return [each.index_select(0, index(each.device)) for each in tensors]
 
 
 class Evaluation(NamedTuple):

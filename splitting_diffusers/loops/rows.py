@@ -107,6 +107,9 @@ def _projection(width: int, device: torch.device) -> Tensor:
 
 def difference(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
     """The largest difference between two lists of sketches, relative to the largest path's size in that tensor."""
-    old, new = (torch.cat([each.cpu() for each in sketches], 1).double() for sketches in (first, second))
+    old, new = (torch.cat([each.cpu() for each in sketches], 1) for sketches in (first, second))
+    if torch.equal(old, new):
+        return 0.0
+    old, new = old.double(), new.double()
     scales = torch.maximum(old.norm(dim=2), new.norm(dim=2)).amax(0)
-    return float(((old - new).norm(dim=2) / scales).nan_to_num(0.0).max()) if old.numel() else 0.0
+    return float(((old - new).norm(dim=2) / scales).nan_to_num(0.0).max())

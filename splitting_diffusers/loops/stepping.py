@@ -17,8 +17,9 @@ from ..diffusion.nested import map_tensors
 from ..process.protocol import Noise
 from .call import Refusal, Sampler, Trace
 from .dry_runs import EQUAL_COSTS
-from .previews import PreviewCall, Regressions, combined
+from .previews import Blocks, Forecast, PreviewCall
 from .randomness import GlobalGenerators
+from .ranking import weighted_sum
 from .replay import Entry, Evaluation, Log, PausedCall, entries_of
 from .rows import Strayed
 
@@ -68,10 +69,18 @@ class State:
 
 
 class Stepper:
-    """Moves particles through the steps of a `trace`. The calls of the latest state wait, and others are replayed."""
+    """Moves particles through the steps of a `trace`. The calls of the latest state wait, and others are replayed.
 
-    def __init__(self, sampler: Sampler, trace: Trace, mode: Mode, regressions: Regressions) -> None:
-        self._sampler, self._trace, self._mode, self._regressions = sampler, trace, mode, regressions
+    Attributes:
+        keys: For each step, the coefficients of its blocks by which to rank. If empty, the first block ranks.
+        surrogate: For previews, if a pilot has fitted it.
+    """
+
+    def __init__(self, sampler: Sampler, trace: Trace, mode: Mode) -> None:
+        self._sampler, self._trace, self._mode = sampler, trace, mode
+        self.blocks = Blocks(trace)
+        self.keys: list[list[float]] = []
+        self.surrogate: list[Forecast] = []
         self._calls: list[PausedCall] = []
         self._waiting: weakref.ref[State] | None = None
         # A run may be interrupted between our steps.
@@ -122,13 +131,13 @@ class Stepper:
         samples = self._trace.samples
         if state.guess is not None:
             return state.guess.to(samples)
-        if not self._regressions.forecasts or state.latest is None:
+        if not self.surrogate or state.latest is None:
             return samples.new_zeros(len(state.conditions), *samples.shape[1:])
-        blocks, previews = self._regressions.blocks.of_step(state.latest), []
+        blocks, previews = self.blocks.of_step(state.latest), []
         with self._guarded(state):
             for rows in self._batches(state):
                 conditions, past = state.conditions[rows], entries_of(state.log, state.particles[rows])
-                call = PreviewCall(self._sampler, self._trace, conditions, self._regressions, blocks[rows])
+                call = PreviewCall(self._sampler, self._trace, conditions, self.surrogate, blocks[rows])
                 with closing(call):
                     previews.append(call.advance(chain(past, self._quiet(state.done, len(conditions)))))
         return _joined(*previews).nan_to_num()
@@ -159,8 +168,7 @@ class Stepper:
         return replace(state, log=None, guess=_joined(*samples))
 
     def _call(self, conditions: Tensor) -> PausedCall:
-        keeps = self._regressions.blocks.fitting
-        return PausedCall(self._sampler, self._trace, conditions, keeps, self._mode.memory is Memory.LOG)
+        return PausedCall(self._sampler, self._trace, conditions, self.blocks.fitting, self._mode.memory is Memory.LOG)
 
     def _batches(self, state: State) -> list[slice]:
         """As few as the size allows, and even ones."""
@@ -174,13 +182,12 @@ class Stepper:
         return [noise(keys, shape) for shape in shapes if keys is not None]
 
     def _keys(self, state: State, is_ranked: bool) -> Tensor:
-        """The best guess of the state at the end: the hint, the regression, or the state that the network got."""
-        count, regressions = len(state.conditions), self._regressions
-        if is_ranked and state.guess is not None and state.guess[0].numel() == regressions.blocks.width:
+        """The best guess of the state at the end: the hint, the predicted clean sample, or the network's input."""
+        if is_ranked and state.guess is not None and state.guess[0].numel() == self.blocks.width:
             return state.guess.to(self._trace.device, torch.float32)
-        if is_ranked and state.latest is not None and (blocks := regressions.blocks.of_step(state.latest)).shape[1]:
-            return (combined(regressions.keys[state.done - 1], blocks) if regressions.keys else blocks)[:, 0]
-        return torch.zeros(count, 1, dtype=torch.float32, device=self._trace.device)
+        if is_ranked and state.latest is not None and (blocks := self.blocks.each_of(state.latest)):
+            return weighted_sum(self.keys[state.done - 1] if self.keys else [1.0], blocks).to(self._trace.device)
+        return torch.zeros(len(state.conditions), 1, dtype=torch.float32, device=self._trace.device)
 
     def _quiet(self, first: int, count: int) -> Iterator[Entry]:
         """The steps from `first` on, with zeros for their draws."""

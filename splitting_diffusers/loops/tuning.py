@@ -17,11 +17,10 @@ class Tuning:
         coarse_rounding: The same for a whole network, and for a replay.
         least_noise: A draw that changes the network's input by a smaller share of it counts as multiplied by zero.
         noise_ratio: Noise has died down, or begun anew, when its size has changed by this factor.
-        pilot_shares: The share of the budget for a pilot that only ranks the particles: for a state of at most
-            `few_values` numbers, and for a larger one, in which a coupling cancels less however well it ranks.
-        assumed_paths: The budget, in paths, of a call that gives none.
-        pilot_values: The fewest numbers of a state, over all its paths, that make a pilot worth running, and enough.
-        preview_paths: The fewest and the most paths of a pilot for previews.
+        small: The size of the draws and the outputs in the dry run that measures a step's coefficients.
+        update_values: The numbers from which it measures them.
+        largest_miss: The share of its start's noise by which a loop may miss a parameterisation that is taken for it.
+        pilot_values, pilot_paths: A pilot for previews runs so many numbers of a state, within this range of paths.
         fitted_values: The most coordinates of a state that a regression reads.
         most_blocks: An input or output that holds more states than this is not regressed on.
     """
@@ -38,11 +37,11 @@ class Tuning:
     coarse_rounding: float = 6e-2
     least_noise: float = 1e-5
     noise_ratio: float = 3.0
-    pilot_shares: tuple[float, float] = (1 / 15, 1 / 50)
-    few_values: int = 64
-    assumed_paths: int = 64
-    pilot_values: tuple[int, int] = (12, 192)
-    preview_paths: tuple[int, int] = (4, 16)
+    small: float = 1e-5
+    update_values: int = 64
+    largest_miss: float = 0.5
+    pilot_values: int = 192
+    pilot_paths: tuple[int, int] = (4, 16)
     fitted_values: int = 4096
     most_blocks: int = 4
 

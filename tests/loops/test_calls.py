@@ -99,12 +99,14 @@ def test_a_stored_run_is_not_resumed_by_another_function_network_or_condition(tm
             sample(loop, 200, output_dir=tmp_path)
 
 
-def test_a_fitted_allocation_serves_a_number_of_samples():
+@pytest.mark.parametrize("objective", ["ks", "mmd"])
+def test_a_fitted_allocation_splits_late_and_serves_a_number_of_samples(objective):
     net = Denoiser()
     loop = Loop(partial(ancestral, net), net)
     with counted(net) as rows:
-        allocation = fit(loop, 800, objective="mmd", generator=seed(0))
-    assert sum(rows) == allocation.settings["pilot_nfe"] <= 800
+        allocation = fit(loop, 1600, objective=objective, num_queries=16, generator=seed(0))
+    assert sum(rows) == allocation.settings["pilot_nfe"] <= 1600
+    assert allocation.profile[1] < 2 < allocation.profile[-1]
     with counted(net) as rows:
         samples = sample(loop, batch_size=64, allocation=allocation, generator=seed(0))
     assert (len(samples), samples.nfe) == (64, sum(rows))
@@ -149,7 +151,7 @@ def hinting(net, count):
 @pytest.mark.parametrize(
     ("sampler", "paths"),
     [
-        (partial(rollout, stages=2, steps=4), 2000),
+        (partial(rollout, stages=2, steps=4), 4000),
         (hinting, 2000),
         (partial(heun, steps=3, churn=0.0), 3000),
         (lambda net, count: samplers.ancestral(lambda x, t: net(x.requires_grad_(), t).detach(), count, 3), 3000),
