@@ -100,10 +100,11 @@ class _SmallRun(DryRun):
         return self.tied(use, self.joined(use, outputs), arguments)
 
     def _small(self, number: int, output: Tensor) -> Tensor:
+        """With the signs of a real `output`, so that a variance or a probability stays one."""
         by_path = output.expand(self.paths, *output.shape)
         if not self._blocks.fits(by_path):
             return by_path
-        return TUNING.small * self._numbers.window(output.shape, number).to(output)
+        return TUNING.small * self._numbers.window(output.shape, number).to(output).copysign(output)
 
     def _sampled(self, tensors: Sequence[Tensor]) -> Tensor:
         return self._blocks.of(tensors, self.paths)[..., :: -(-self._blocks.width // TUNING.update_values)].clone()
@@ -111,7 +112,7 @@ class _SmallRun(DryRun):
 
 def find_keys(examiner: Examiner, blocks: Blocks, schedule: Schedule) -> list[list[float]]:
     """For each step, the key's coefficient on each block of the inputs and outputs. Empty if there is no telling."""
-    # A loop may well fail on outputs that its network would never give, such as a negative variance.
+    # A loop may well fail on outputs that its network would never give.
     with suppress(Exception, Strayed), np.errstate(all="ignore"):
         steps = _run_small(examiner, blocks)
         stages = pairwise([0, *schedule.restarts, len(steps)])

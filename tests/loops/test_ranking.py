@@ -94,14 +94,14 @@ def test_the_key_under_guidance_is_the_guided_prediction():
 
 
 def test_a_loop_that_takes_only_its_own_networks_outputs_is_ranked_by_its_input():
-    class Positive(Denoiser):
+    class Large(Denoiser):
         def forward(self, x, sigma):
-            return super().forward(x, sigma).exp()
+            return super().forward(x, sigma).tanh() + 10
 
     def checking(net, count):
-        return ancestral(lambda x, sigma: torch.distributions.Exponential(net(x, sigma)).rate.log(), count)
+        return ancestral(lambda x, sigma: torch.distributions.Exponential(net(x, sigma) - 1).rate, count)
 
-    assert torch.equal(*keys_and_inputs(checking, Positive()))
+    assert torch.equal(*keys_and_inputs(checking, Large()))
 
 
 def test_every_row_but_the_trials_goes_into_the_samples():
