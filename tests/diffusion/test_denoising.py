@@ -181,3 +181,16 @@ def test_mistakes_are_named_before_any_long_work(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sample(Denoising(**arguments), 1000)
     assert not network.rows
+
+
+def test_large_clones_that_share_their_memory_are_previewed_and_finished_as_copies_are(monkeypatch):
+    def seen():
+        process = Denoising(lambda x, t: 0.1 * x, diffusers.DDPMScheduler(timestep_spacing="trailing"), (2, 3), 4)
+        state = process.start(3, lambda like: torch.randn(like.shape, generator=seed(0)))
+        state = process.fork(process.fork(state, torch.tensor([2, 0, 0, 1])), torch.tensor([3, 1, 0, 0, 2]))
+        return state.parents is not None, process.preview(state), process.finish(state)
+
+    _, *expected = seen()
+    monkeypatch.setattr("splitting_diffusers.basics.memory._LEAST_BYTES", 1)
+    is_shared, *found = seen()
+    assert is_shared and all(map(torch.equal, found, expected))
