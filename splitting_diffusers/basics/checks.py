@@ -16,8 +16,6 @@ from torch import Tensor
 
 def real_number(name: str, value: Any) -> float:
     """`value` as a finite float. NumPy scalars and tensors without axes pass; a boolean does not."""
-    if type(value) is float and math.isfinite(value):
-        return value
     exact = _exact_number(name, value)
     try:
         number = float(exact)
@@ -45,6 +43,8 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = 2**53) -> in
 
 
 def _exact_number(name: str, value: Any) -> Any:
+    if type(value) in (int, float):
+        return value
     number = value.item() if isinstance(value, Tensor | np.ndarray | np.number) and value.ndim == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real | Decimal):
         raise TypeError(f"`{name}` must be a number, got {reprlib.repr(value)}.")

@@ -85,11 +85,14 @@ class Denoiser:
             sample = torch.cat([sample, sample])
             rows = torch.cat([rows, rows + assignment.size])
 
+        count = sample.shape[0]
+
         def run(part: slice) -> Tensor:
             arguments = {name: table[rows[part]] for name, table in assignment.arguments.items()}
-            return self._network(sample[part], timestep, **arguments)
+            is_whole = part.stop - part.start == count
+            return self._network(sample if is_whole else sample[part], timestep, **arguments)
 
-        output = self.batches.map(run, len(sample))
+        output = self.batches.map(run, count)
         if not guided:
             return output
         negative, positive = output.chunk(2)

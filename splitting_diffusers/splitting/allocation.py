@@ -11,7 +11,7 @@ import numpy as np
 from ..basics.checks import real_number, whole_number
 from ..basics.printing import Printable, Printout, abridged
 from . import hub, storage
-from .profiles import LEAST_GAIN, coupled_profile, error_reduction, geometric_profile, minimax_profile
+from .profiles import coupled_profile, error_reduction, gainful, geometric_profile, minimax_profile
 
 # The paper's longest allocations still print in full.
 _MOST_LISTED = 39
@@ -164,5 +164,4 @@ class Allocation(Printable):
         return self.variance, np.array(self.costs)
 
     def _with_profile(self, profile: np.ndarray) -> "Allocation":
-        gains = error_reduction(*self._table(), profile) >= LEAST_GAIN
-        return replace(self, profile=tuple(profile if gains else np.ones_like(profile)))
+        return replace(self, profile=tuple(gainful(*self._table(), profile)))

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from itertools import accumulate, groupby, islice, pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -261,15 +261,19 @@ class SmallPilot(Pilot):
 
     def _gaps(self, records: Sequence[Record]) -> dict[int, Tensor]:
         """|X − X′| (pairs, coordinates) for each step at which pairs parted. Strangers count as parted at step 0."""
-        gaps, trees = defaultdict(list), self.trees()
-        for _, joined in by_condition(records):
-            families = joined[:, -1].double().split([tree.leaves for tree in trees])
-            for tree, family, other in zip(trees, families, (*families[1:], families[0]), strict=True):
-                gaps[0].append(family[[0, -1]] - other[[0, -1]])
-                for level, step in enumerate(tree.doublings):
-                    halves = family.view(2**level, 2, -1, family.shape[-1])
-                    gaps[step].append((halves[:, 0] - halves[:, 1]).flatten(0, 1))
-        return {step: torch.cat(gaps[step]).abs() for step in sorted(gaps)}
+        pairs: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        trees = self.trees()
+        families = [range(*ends) for ends in pairwise(accumulate((tree.leaves for tree in trees), initial=0))]
+        for tree, family, other in zip(trees, families, (*families[1:], families[0]), strict=True):
+            pairs[0] += (family[0], other[0]), (family[-1], other[-1])
+            for level, step in enumerate(tree.doublings, 1):
+                half = len(family) >> level
+                pairs[step] += ((leaf, leaf + half) for place, leaf in enumerate(family) if not place & half)
+        steps = sorted(pairs)
+        first, second = torch.from_numpy(np.array([pair for step in steps for pair in pairs[step]])).T
+        samples = torch.stack([joined[:, -1] for _, joined in by_condition(records)], 1).double()
+        gaps = (samples[first] - samples[second]).abs_().split_with_sizes([len(pairs[step]) for step in steps])
+        return {step: each.flatten(0, 1) for step, each in zip(steps, gaps, strict=True)}
 
     def _added(self, distances: dict[int, Tensor], guess: np.ndarray | None) -> np.ndarray:
         """The share of the variance that each segment adds, from the distances of the pairs, by their parting step."""

@@ -30,6 +30,11 @@ def error_reduction(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray
     return 1 - float(np.sqrt(worst_variance(variance, costs, profile) / unsplit)) if unsplit > 0 else 0.0
 
 
+def gainful(variance: np.ndarray, costs: np.ndarray, profile: np.ndarray) -> np.ndarray:
+    """`profile`, or that of whole paths if it gains too little."""
+    return profile if error_reduction(variance, costs, profile) >= LEAST_GAIN else np.ones_like(profile)
+
+
 def neyman_counts(variance: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The best nondecreasing particle counts for a single query, up to scale: Neyman's allocation, made monotone.
 

@@ -5,9 +5,11 @@ The index is replaced last and in one step, so a reader finds the old allocation
 """
 
 import json
+import math
 import re
 import reprlib
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +99,8 @@ def checked_fields(
     """The fields of an `Allocation` in their canonical types, with defaults filled in."""
     num_steps = whole_number("num_steps", num_steps, most=MAX_STEPS)
     split_steps = tuple(whole_number("split_steps", step) for step in _numbers("split_steps", split_steps))
-    lengths = np.diff([0, *split_steps, num_steps])
-    if (lengths <= 0).any():
+    lengths = [end - start for start, end in pairwise([0, *split_steps, num_steps])]
+    if min(lengths) <= 0:
         raise ValueError(f"`split_steps` must increase strictly and stay below `num_steps` ({num_steps}).")
     profile = _profile("profile", _numbers("profile", profile), len(lengths))
     costs = _per_segment("costs", _numbers("costs", costs) or tuple(map(float, lengths)), len(lengths))
@@ -136,6 +138,8 @@ def _numbers(name: str, values: Any) -> tuple[float, ...]:
         raise TypeError(f"`{name}` must be a list of numbers, got {reprlib.repr(values)}.")
     if len(values) > MAX_SEGMENTS:
         raise ValueError(f"`{name}` has {len(values):,} entries, over the limit of {MAX_SEGMENTS:,}.")
+    if all(type(value) is float for value in values) and math.isfinite(sum(values)):
+        return tuple(values)
     return tuple(real_number(f"{name}[{position}]", value) for position, value in enumerate(values))
 
 
@@ -150,8 +154,9 @@ def _profile(name: str, values: tuple[float, ...], segments: int) -> tuple[float
         raise ValueError(f"`{name}` must start at 1, got {values[0]}.")
     if max(values) > MAX_GROWTH:
         raise ValueError(f"`{name}` reaches {max(values):.3g} leaves per root, over the limit of {MAX_GROWTH:,}.")
-    if falls := np.flatnonzero(np.diff(values) < 0).tolist():
-        raise ValueError(f"`{name}` must not decrease, but falls from {values[falls[0]]} to {values[falls[0] + 1]}.")
+    for before, after in pairwise(values):
+        if after < before:
+            raise ValueError(f"`{name}` must not decrease, but falls from {before} to {after}.")
     return values
 
 
@@ -159,6 +164,6 @@ def _json_object(name: str, value: Any) -> dict[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise TypeError(f"`{name}` must be a mapping, got {reprlib.repr(value)}.")
     try:
-        return dict(json.loads(json.dumps(dict(value or {}), allow_nan=False)))
+        return dict(json.loads(json.dumps(dict(value), allow_nan=False))) if value else {}
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` may hold only JSON values, and no NaN or infinity: {error}.") from error

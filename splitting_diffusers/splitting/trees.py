@@ -39,7 +39,7 @@ from .allocation import Allocation
 from .pilots import MIN_PATHS, FullPilot, Pilot, PilotSettings, SmallPilot, pilot_conditions, require_pilot_budget
 from .planning import plan_for_budget, plan_for_leaves
 from .prior import guess_from_schedule, no_splits, schedule_prior
-from .profiles import coupled_profile, flattened_profile
+from .profiles import coupled_profile, flattened_profile, gainful, minimax_profile
 from .tuning import TUNING, Tuning
 
 # Raise this whenever equal choices would give other plans or other random streams, so that stored runs notice.
@@ -160,16 +160,18 @@ class Trees:
     def _fit(self, pilot: Pilot, records: list[Record], seed: int) -> Allocation:
         checked = self.checked
         variance, spread = pilot.variance_table(records, seed)
-        costs = checked.segment_costs(pilot.split_steps)
-        solved = Allocation.from_variance(
-            variance, split_steps=pilot.split_steps.tolist(), num_steps=checked.num_steps, costs=costs.tolist()
-        )
+        costs = checked.segment_costs(pilot.split_steps).astype(float)
+        variance = storage.checked_table(variance, len(costs))
+        minimax = gainful(variance, costs, minimax_profile(variance, costs))
         coupled = coupled_profile(variance, costs, checked.dimension, spread, pilot.objective, self.tuning)
         most_cost = pilot.most_cost * checked.path_cost
-        return replace(
-            solved,
-            profile=tuple(flattened_profile(np.array(solved.profile), costs, most_cost)),
-            coupled_profile=tuple(flattened_profile(coupled, costs, most_cost)),
+        return Allocation(
+            num_steps=checked.num_steps,
+            split_steps=tuple(pilot.split_steps.tolist()),
+            profile=tuple(flattened_profile(minimax, costs, most_cost).tolist()),
+            coupled_profile=tuple(flattened_profile(coupled, costs, most_cost).tolist()),
+            costs=tuple(costs.tolist()),
+            variance=variance,
             settings={
                 "objective": pilot.objective,
                 "features": self.options.features is not None,
