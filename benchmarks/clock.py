@@ -27,13 +27,14 @@ from splitting_diffusers import SDE, Denoising, estimate, sample
 
 from .results import RESULTS, Block, Interval, Store, mean, ratio, seeded
 from .speed import peak_megabytes
-from .tables import ROOT, plain, replace_section, table
+from .tables import plain, replace_section, table
 
 # A call at the money under geometric Brownian motion, from 1 at the time 0 to the time 1.
 RATE, VOLATILITY, STEPS = 0.05, 0.2, 64
 TOLERANCES = {"fine": 2e-4, "coarse": 2e-3}
-# The plain loop is quickest with about this many paths at once.
+# The plain loop is as quick as it gets with this many paths at once.
 CHUNK = 2**15
+# The plain loop's members. Ours has the same budget, and its splits make more members of that.
 MEMBERS = 16
 # The values in a member, and the steps.
 FIELDS = {"small": (16, 50), "large": (10**6, 5)}
@@ -268,11 +269,8 @@ def _pair(figures: list[Any], spec: str, unit: str) -> str:
 
 
 def write_tables(store: Store) -> None:
-    """Into the page that has both sections."""
-    for page in (ROOT / "docs").rglob("*.md"):
-        if "<!-- clock -->" in page.read_text():
-            replace_section(page, "clock", clock_table(store))
-            replace_section(page, "rivals", rivals_table(store))
+    replace_section("clock", clock_table(store))
+    replace_section("rivals", rivals_table(store))
 
 
 PARTS: dict[str, Callable[[], Cells]] = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import headline, images, paper
+from benchmarks import clock, headline, images, paper
 from benchmarks.models import make_process, ou_euler_law, sampler_law
 from benchmarks.oracle import corners, variance_table
 from benchmarks.results import Store, ratio
@@ -31,6 +31,12 @@ def test_the_ou_reference_is_the_law_of_the_process():
     samples = sample(make_process("ou", 100_000), batch_size=40_000, generator=seed(0))
     distance = sampler_law("ou", 100_000)
     assert distance(samples) < 0.01 < distance(samples.map(lambda x: x + 0.02))
+
+
+def test_the_plain_loop_prices_the_call_with_the_variance_that_it_is_told():
+    assert pytest.approx(0.104506, abs=1e-6) == clock.PRICE
+    errors = np.array([clock.plain_price(0.02, seed(number))["error"] for number in range(200)])
+    assert np.mean(np.abs(errors) < 0.02) == pytest.approx(0.95, abs=0.04)
 
 
 def test_the_interval_of_a_ratio_covers():
