@@ -24,7 +24,7 @@ def test_half_hidden_digit(tmp_path):
 
 
 def test_tail_risk():
-    shortfall, exact = tail_risk.main(budget=200_000)
+    shortfall, exact = tail_risk.main(budget=220_000)
     assert abs(float(shortfall) - exact) < 4 * float(shortfall.stderr)
 
 
