@@ -20,7 +20,6 @@ from .models import cached
 from .results import Block, seeded, squared_length
 
 STATISTICS = {"mean": "Mean image", "spread": "Spread", "shares": "Class shares"}
-PARTS = 10
 
 _classifier = cache(demo_digit_classifier)
 
@@ -36,7 +35,7 @@ def _moments(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Digits:
-    """The reference runs `counts[0]` steps for `base_nfe`, and all the `counts` on shared noise for `shared_nfe`."""
+    """Each of the reference's `parts` runs `counts[0]` steps for `base_nfe`, and all `counts` for `shared_nfe`."""
 
     title: str
     scheduler: str
@@ -44,6 +43,7 @@ class Digits:
     budget: int
     runs: int
     counts: tuple[int, ...]
+    parts: int
     base_nfe: int
     shared_nfe: int
 
@@ -57,7 +57,7 @@ class Digits:
     @cached_property
     def base(self) -> np.ndarray:
         """(parts, moments)."""
-        run = partial(sample, self._process(self.counts[0]), self.base_nfe // PARTS, features=_moments, num_groups=2)
+        run = partial(sample, self._process(self.counts[0]), self.base_nfe, features=_moments, num_groups=2)
         return self._parts("base", run)
 
     @cached_property
@@ -68,9 +68,7 @@ class Digits:
         def features(stacked: Tensor) -> Tensor:
             return _moments(stacked.flatten(0, 1)).unflatten(0, stacked.shape[:2])
 
-        return self._parts(
-            "shared", partial(sample, process, self.shared_nfe // PARTS, features=features, num_groups=1)
-        )
+        return self._parts("shared", partial(sample, process, self.shared_nfe, features=features, num_groups=1))
 
     def function(self, statistic: str) -> Callable[[Tensor], Tensor]:
         centre = torch.from_numpy(self._centre)
@@ -111,7 +109,7 @@ class Digits:
             ours, plain = errors(runs, parts)
             return [own / ours, min(own, plain.min()) / ours]
 
-        everything = np.arange(self.runs), np.arange(PARTS)
+        everything = np.arange(self.runs), np.arange(self.parts)
         draws = [worths(*(rng.choice(each, len(each)) for each in everything)) for _ in range(500)]
         figures = np.column_stack([worths(*everything), np.quantile(draws, [0.05, 0.95], axis=0).T]).tolist()
         # The reference's own error is not taken out of this.
@@ -128,7 +126,7 @@ class Digits:
             return run(generator=seeded("accuracy", self.title, kind, number)).mean().value
 
         name = f"accuracy-{self.scheduler}-{kind}"
-        return np.stack([cached(f"{name}-{n}", partial(part, n)).numpy() for n in range(PARTS)])
+        return np.stack([cached(f"{name}-{n}", partial(part, n)).numpy() for n in range(self.parts)])
 
     @cached_property
     def _centre(self) -> np.ndarray:
@@ -149,7 +147,9 @@ class Digits:
 
 DIGITS = {
     "ddpm": Digits(
-        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 4, (125, 62, 40, 25, 16), 600_000, 400_000
+        "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 6, (125, 62, 40, 25, 16), 30, 60_000, 40_000
     ),
-    "ddim": Digits("DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 8, (50, 25, 20, 10, 8, 5), 300_000, 80_000),
+    "ddim": Digits(
+        "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 8, (50, 25, 20, 10, 8, 5), 10, 30_000, 8_000
+    ),
 }
