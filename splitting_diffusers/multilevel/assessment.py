@@ -174,8 +174,13 @@ def _assess_once(
 
 
 def must_reach_own(hierarchy: Hierarchy, goal: Goal) -> bool:
-    """Without a noise schedule, any single step may hold what coarser ones miss."""
-    return goal.exact or hierarchy.checked.noise_levels is None
+    """Whether the sum up to the user's own steps is to assume nothing.
+
+    Without a noise schedule, any single step may hold what coarser ones miss. And an interval that rests on a prior
+    covers less often where the bias is about as large as the tolerance, so towards one, few steps run in any case.
+    """
+    are_few = goal.tolerance is not None and hierarchy.own.steps <= TUNING.pilot_steps
+    return goal.exact or hierarchy.checked.noise_levels is None or are_few
 
 
 def _has_stalled(chain: Sequence[LevelStatistics], main: LevelStatistics, unit: np.ndarray) -> bool:

@@ -32,7 +32,7 @@ class Tuning:
         coupling_exponent: A group of n paths weighs n^(1 + this), as large groups couple better.
         few_dimensions, paths_for_pilot: Up to that many, trees gain so much that a batch of these pays for their pilot.
         pilot_share, largest_pilot_share: Of the cost, what the first batches usually take, and what they may take.
-        pilot_steps: Towards a tolerance, the first batches reach up to this many steps in any case.
+        pilot_steps: Towards a tolerance, up to this many of the user's steps run in any case.
         second_order_ratio: The second-order solver takes this many times fewer steps than the sampler that checks it.
         differences: The fewest that show how a bias falls, and the most that do if the user's own steps have not run.
         lawful_differences: The fewest, counted from the finest, that are taken to fall at one order.
