@@ -4,7 +4,9 @@ import math
 import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -45,13 +47,37 @@ def plain_cpu() -> Iterator[None]:
         yield
 
 
-def random_state(device: torch.device, *generators: torch.Generator) -> tuple[object, ...]:
-    """Changes when anything draws from `generators`, or from the global state of torch, NumPy or Python."""
-    states = [torch.get_rng_state(), *(generator.get_state() for generator in generators)]
+class GlobalGenerator(NamedTuple):
+    """How to `read` and `write` its state, and the state that it would have if it were `seeded`."""
+
+    read: Callable[[], Any]
+    write: Callable[[Any], Any]
+    seeded: Callable[[int], Any]
+
+
+def global_generators(device: torch.device) -> list[GlobalGenerator]:
+    """Those of Python, NumPy, torch and its `device`."""
+
+    def of_torch(device: torch.device, seed: int) -> Tensor:
+        return torch.Generator(device).manual_seed(seed).get_state()
+
+    found = [
+        GlobalGenerator(random.getstate, random.setstate, lambda seed: random.Random(seed).getstate()),
+        GlobalGenerator(np.random.get_state, np.random.set_state, lambda seed: np.random.RandomState(seed).get_state()),
+        GlobalGenerator(torch.get_rng_state, torch.set_rng_state, partial(of_torch, torch.device("cpu"))),
+    ]
     if device.type in ("cuda", "mps", "xpu"):
-        states.append(torch.get_device_module(device).get_rng_state(device))
-    _, key, position, *_ = np.random.get_state()
-    return *(state.numpy().tobytes() for state in states), np.asarray(key).tobytes(), position, random.getstate()
+        module = torch.get_device_module(device)
+        read, write = partial(module.get_rng_state, device), partial(module.set_rng_state, device=device)
+        found.append(GlobalGenerator(read, write, partial(of_torch, device)))
+    return found
+
+
+def random_state(device: torch.device, *generators: torch.Generator) -> tuple[object, ...]:
+    """Changes when anything draws from `generators`, or from the `global_generators`."""
+    of_python, (_, key, position, *_), *states = (each.read() for each in global_generators(device))
+    states += [generator.get_state() for generator in generators]
+    return *(state.numpy().tobytes() for state in states), key.tobytes(), position, of_python
 
 
 def default_batch_size(values_per_row: int, device: torch.device) -> int:

@@ -4,10 +4,8 @@ Any law on the line is that of F⁻¹(Φ(z)) for a standard normal z. So uniform
 and replayed as normal ones are.
 """
 
-import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..basics.devices import global_generators
 from ..diffusion.interception import Draw
 
 # A float32 normal tells more whole numbers than these apart too unevenly.
@@ -164,24 +163,12 @@ _LAWS: dict[Any, Callable[..., _Law | None]] = {
 
 
 class GlobalGenerators:
-    """Private states, which start from `seed`, for the global generators of Python, NumPy, torch and its `device`."""
+    """Private states, which start from `seed`, for the `global_generators` of a `device`."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
         seeds = np.random.SeedSequence(seed).generate_state(4).tolist()
-        self._owners: list[tuple[Callable[[], Any], Callable[[Any], Any]]] = [
-            (random.getstate, random.setstate),
-            (np.random.get_state, np.random.set_state),
-            (torch.get_rng_state, torch.set_rng_state),
-        ]
-        self._states = [
-            random.Random(seeds[0]).getstate(),
-            np.random.RandomState(seeds[1]).get_state(),
-            torch.Generator().manual_seed(seeds[2]).get_state(),
-        ]
-        if device.type in ("cuda", "mps", "xpu"):
-            module = torch.get_device_module(device)
-            self._owners.append((partial(module.get_rng_state, device), partial(module.set_rng_state, device=device)))
-            self._states.append(torch.Generator(device).manual_seed(seeds[3]).get_state())
+        self._generators = global_generators(device)
+        self._states = [each.seeded(own) for each, own in zip(self._generators, seeds, strict=False)]
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -193,7 +180,7 @@ class GlobalGenerators:
             self._swap()
 
     def _swap(self) -> None:
-        states = [read() for read, _ in self._owners]
-        for (_, write), state in zip(self._owners, self._states, strict=True):
-            write(state)
+        states = [each.read() for each in self._generators]
+        for each, state in zip(self._generators, self._states, strict=True):
+            each.write(state)
         self._states = states
