@@ -55,6 +55,8 @@ from .tuning import TUNING, Tuning
 _REVISION = 4
 # The score is recognised again on this many samples, within what another device's rounding may do to it.
 _PROBES, _TOLERANCE = 8, 1e-2
+# So many coordinates of the first pilot's samples stand in for a score that is flat.
+_COORDINATES = 64
 
 
 class _PilotFit(NamedTuple):
@@ -250,17 +252,22 @@ class WeightedEnsemble:
             state = grow(self.checked, plan, wave, runner.seed, runner.spend, watch)
             finals, samples = zip(*map(scored, self.checked.samples(state, sum(counts))), strict=True)
             scores = np.split(np.column_stack([*columns, np.concatenate(finals)]), np.cumsum(counts)[:-1])
-            probes = [part[:_PROBES].clone() for part in joined(samples).split(counts)]
-            return [Simulated(None, record) for record in zip(scores, probes, strict=True)]
+            parts = joined(samples).split(counts)
+            probes = [part[:_PROBES].clone() for part in parts]
+            stride = -(-parts[0][0].numel() // _COORDINATES)
+            coordinates = [part.reshape(len(part), -1)[:, ::stride].double().numpy().copy() for part in parts]
+            return [Simulated(None, record) for record in zip(scores, probes, coordinates, strict=True)]
 
         def learn(records: list[Record]) -> None:
-            by_condition = groupby(records, key=attrgetter("condition"))
-            scores = [np.concatenate([record.content[0] for record in own]) for _, own in by_condition]
+            by_condition = [list(own) for _, own in groupby(records, key=attrgetter("condition"))]
+            scores = [np.concatenate([record.content[0] for record in own]) for own in by_condition]
+            coordinates = [np.concatenate([record.content[2] for record in own]) for own in by_condition]
             samples = records[0].content[1]
             # A score is no more exact than the samples that it reads, and `nearly_equal` allows for the dtype.
             dtype = torch.bfloat16 if samples.element_size() == 2 else torch.float32
             learned.probe = Probe(samples, torch.from_numpy(scores[0][: len(samples), -1]).to(dtype))
-            self._horizons = runner.once(lambda: choose_horizons(self.checked, horizons, scores, self.tuning))
+            choose = partial(choose_horizons, self.checked, horizons, scores, coordinates, self.tuning)
+            self._horizons = runner.once(choose)
             learned.horizon = self._horizons.move
             learned.plain_paths = sum(group.leaves for group in groups)
             learned.nfe += sum(group.cost(self.checked.remaining) for group in groups)

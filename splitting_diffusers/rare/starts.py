@@ -151,18 +151,23 @@ def trial_horizons(checked: CheckedProcess, most_times: int) -> np.ndarray:
 
 
 def choose_horizons(
-    checked: CheckedProcess, horizons: np.ndarray, scores: Sequence[np.ndarray], tuning: Tuning
+    checked: CheckedProcess,
+    horizons: np.ndarray,
+    scores: Sequence[np.ndarray],
+    coordinates: Sequence[np.ndarray],
+    tuning: Tuning,
 ) -> Horizons:
     """Both are 0 if the start need not move. The direction is that of the first preview that explains enough.
 
     `scores` has an array (paths, horizons + 1) for each condition: the previews' scores, and the final one.
+    A score that is flat in the bulk cannot show what the start decides. Some `coordinates` of the samples then do.
 
     At the best sizes, the relative error of a run is in proportion to Σ S·√c, over its stages' demands S and costs c.
     The moves' cost grows with the horizon. If the preview there leaves the share e of a normal score unseen, the rest
     of the path has a demand in proportion to exp(z²·e / 2(1 + e)), for a tail at z. Its factor allows for relatives,
     which share most of the unseen noise and so reach the tail together. The horizon minimises the sum.
     """
-    z = np.concatenate([special.ndtri((stats.rankdata(each, axis=0) - 0.5) / len(each)) for each in scores])
+    z = _normal_scores(scores)
     correlations = np.array([_correlation(column, z[:, -1]) for column in z.T[:-1]])
     share = 1.0
     if (split := first_split(checked)) is not None:
@@ -170,7 +175,10 @@ def choose_horizons(
         twins = sum(len(np.unique(each[:, -1])) // 2 - 1 for each in scores)
         share = _share_of_start(z[:, max((horizons <= split).sum() - 1, 0) :], twins)
         if share < tuning.start_share:
-            return Horizons()
+            is_flat = np.mean([stats.mode(each[:, -1]).count / len(each) for each in scores]) > tuning.flat_share
+            if not is_flat or _share_in_samples(coordinates) < tuning.start_share_if_flat:
+                return Horizons()
+            return Horizons(checked.num_steps, checked.num_steps)
     horizons = np.append(horizons, checked.num_steps)
     unseen = np.append(share - correlations.clip(min=0) ** 2, 0).clip(min=0)
     moving = tuning.move_demand * np.sqrt(1 - checked.remaining[horizons] / checked.path_cost)
@@ -198,6 +206,17 @@ def _share_of_start(z: np.ndarray, twins: int) -> float:
     measured = _correlation(z[::2, -1], z[1::2, -1])
     chained = math.prod(_correlation(*pair) ** 2 for pair in pairwise(z.T))
     return max(min(chained, measured), _lowered(measured, twins))
+
+
+def _share_in_samples(coordinates: Sequence[np.ndarray]) -> float:
+    """The same for a typical coordinate, from the twins alone."""
+    z = _normal_scores(coordinates)
+    correlations = [_correlation(column[::2], column[1::2]) for column in z.T if np.ptp(column) > 0]
+    return float(np.mean(correlations)) if correlations else 0.0
+
+
+def _normal_scores(by_condition: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([special.ndtri((stats.rankdata(each, axis=0) - 0.5) / len(each)) for each in by_condition])
 
 
 def _correlation(x: np.ndarray, y: np.ndarray) -> float:

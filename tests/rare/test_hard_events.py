@@ -60,7 +60,7 @@ def test_a_few_twins_tell_whether_the_start_decides(share, least, most):
         steps = rng.normal(0, math.sqrt((1 - share) / 40), (34, 40))
         steps[:, 0] = (steps[::2, 0] + rng.normal(0, math.sqrt(share), 17)).repeat(2)
         scores = steps.cumsum(1)[:, np.append(horizons, 40) - 1]
-        return starts.choose_horizons(checked, horizons, [scores], TUNING).move > 0
+        return starts.choose_horizons(checked, horizons, [scores], [scores[:, -1:]], TUNING).move > 0
 
     assert least <= np.mean([moves() for _ in range(100)]) <= most
 
