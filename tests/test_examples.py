@@ -24,8 +24,9 @@ def test_half_hidden_digit(tmp_path):
 
 
 def test_tail_risk():
-    shortfall, exact = tail_risk.main(budget=220_000)
-    assert abs(float(shortfall) - exact) < 4 * float(shortfall.stderr)
+    shortfall, exact = tail_risk.main(budget=200_000)
+    low, high = shortfall.interval(0.999)
+    assert low < exact < high < low + 1
 
 
 def test_custom_process():

@@ -36,7 +36,7 @@ def test_a_start_moves_with_a_gauge_or_with_strata_on_the_device(strike, part):
     process = SDE(0.0, 0.1, lambda z: z, (2,), 1.0, 12, device=GPU)
     score = total().to(GPU)
     tail = Tail(lambda x: (score(x.to(GPU)) - strike).relu(), above=5 - strike)
-    found = sample(process, 12_000, focus=tail, generator=seed(7))
+    found = sample(process, 12_000, focus=tail, generator=seed(0))
     low, high = found.probability(lambda x: x.sum(1) > 5).interval(0.99)
     assert "moves" in found.explanation and part in found.explanation
     assert low < 2.17e-4 < high

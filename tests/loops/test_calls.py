@@ -165,7 +165,7 @@ def test_a_focused_run_finds_a_normal_tail_far_better_than_independent_paths(sam
         reference = total(untouched(partial(sampler, net), 200_000))
     level, budget = float(reference.mean() + reference.std() * stats.norm.isf(probability)), paths * len(rows)
     with counted(net) as rows:
-        samples = sample(Loop(partial(sampler, net), net), budget, focus=Tail(total, above=level), generator=seed(1000))
+        samples = sample(Loop(partial(sampler, net), net), budget, focus=Tail(total, above=level), generator=seed(0))
     assert sum(rows) == samples.nfe <= budget
     found = samples.probability(lambda x: total(x) > level)
     low, high = found.interval(0.99)

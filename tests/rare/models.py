@@ -92,10 +92,10 @@ class Chain(Repeated):
         return x + self._length * self._drift(x) + self._deviation * noise(x), step + 1
 
 
-def runs_of(process, score, level, paths, number=0):
+def runs_of(process, score, level, paths):
     """One estimate for each of the process's conditions, which are independent runs but for their first pilot."""
     budget = process.num_conditions * paths * sum(process.costs)
-    runs = sample(process, budget, focus=Tail(score, above=level), num_groups=4, generator=seed(number))
+    runs = sample(process, budget, focus=Tail(score, above=level), num_groups=4, generator=seed(0))
     return runs.probability(lambda x: score(x) > level)
 
 

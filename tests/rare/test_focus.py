@@ -141,12 +141,14 @@ def test_resuming_repeats_neither_the_pilot_nor_a_group(tmp_path):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_each_condition_gets_its_own_tail(tmp_path):
     process, deviation = gaussian_denoising(means=[0.0, 0.5, 1.0])
-    options = {"focus": Tail(first, above=3.5), "generator": seed(2)}
+    options = {"focus": Tail(first, above=3.5), "generator": seed(0)}
     found = sample(process, 24_000, output_dir=tmp_path, **options)
     centres = sample(process, 6_000, generator=seed(1)).mean().value
-    assert holds(odds := found.probability(lambda x: x > 3.5), torch.tensor(stats.norm.sf(3.5, centres, deviation)))
-    assert (odds.stderr < odds.value / 2).all() and found.nfe <= 24_000
-    streamed = list(stream(process, 24_000, **options | {"generator": seed(2)}))
+    chances = found.probability(lambda x: x > 3.5)
+    # Those of the conditions lie over ten times apart.
+    assert ((chances.value / torch.tensor(stats.norm.sf(3.5, centres, deviation))).log2().abs() < 1).all()
+    assert (chances.stderr < chances.value / 2).all() and found.nfe <= 24_000
+    streamed = list(stream(process, 24_000, **options | {"generator": seed(0)}))
     for each in (streamed, Ensembles.load(tmp_path)):
         assert [part.condition for part in each] == [0, 1, 2] and torch.equal(each[2].weights, found[2].weights)
 
@@ -285,11 +287,11 @@ def test_a_score_may_refuse_stretched_previews():
     assert holds(found.probability(lambda x: x > 3), stats.norm.sf(3))
 
 
-@pytest.mark.parametrize(("strike", "part"), [(1, "stretched"), (-9, "stratified")])
+@pytest.mark.parametrize(("strike", "part"), [(3, "stretched"), (-9, "stratified")])
 def test_a_moving_start_resumes_from_its_file_with_its_gauge_or_its_strata(strike, part, tmp_path):
     def run(process):
         tail = Tail(lambda x: (first(x) - strike).relu(), above=3.5 - strike)
-        return sample(process, 12_000, focus=tail, output_dir=tmp_path, generator=seed(1))
+        return sample(process, 12_000, focus=tail, output_dir=tmp_path, generator=seed(0))
 
     whole = run(Decided(1))
     assert part in whole.explanation

@@ -1,6 +1,7 @@
 """Events that a linear importance function misses: barriers, deciding starts, hidden failure modes and flat scores."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -48,6 +49,16 @@ def test_a_start_that_decides_most_of_the_end():
     estimate = runs_of(Chain(12, torch.zeros_like, 0.5, 0.0, 1, 40, spread=1.0), first, 5.0, 2000)
     assert is_unbiased(estimate, truth, within=0.05)
     assert coverage(estimate, truth) >= 0.8
+
+
+@pytest.mark.parametrize("least_share", [TUNING.start_share_if_flat, 2.0], ids=["right", "judged by the score alone"])
+@pytest.mark.filterwarnings("ignore:.*tail")
+def test_a_deciding_start_is_found_under_a_score_that_is_flat_in_the_bulk(least_share, monkeypatch):
+    monkeypatch.setattr(ensemble.choose_ensemble, "__defaults__", (replace(TUNING, start_share_if_flat=least_share),))
+    process, truth = Chain(12, torch.zeros_like, 0.1, 0.0, 1, 8, spread=1.0), stats.norm.sf(4 / math.sqrt(1.01))
+    estimate = runs_of(process, lambda x: (first(x) - 2.5).relu(), 1.5, 2000)
+    is_near = (estimate.value / truth).log().abs() < math.log(5)
+    assert (is_near.double().mean() > 0.7) == (least_share < 1)
 
 
 @pytest.mark.parametrize(("share", "least", "most"), [(0.0, 0, 0.05), (0.7, 0.95, 1)])
@@ -100,7 +111,7 @@ def test_moves_that_do_not_keep_the_normal_law_fail_the_same_check(monkeypatch):
 
 
 def test_strata_find_a_tail_that_early_previews_show_only_in_part():
-    estimate = runs_of(HalfSeen(24), first, level_for(1e-5), 1000, number=1)
+    estimate = runs_of(HalfSeen(60), first, level_for(1e-5), 1000)
     assert is_unbiased(estimate, 1e-5, within=0.1)
     assert worth(estimate, 1e-5, 1000) > 400
 
