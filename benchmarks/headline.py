@@ -36,7 +36,7 @@ def _lowest(rows: Families, column: str, value: Callable[[str], float] = _number
 
 def _gains(rows: Families, column: str, value: Callable[[str], float] = _number) -> list[str]:
     worst, family = _lowest(rows, column, value)
-    return [f"**{_factor(value(rows['All'][column]))}**", f"{_factor(worst)} ({family})"]
+    return [f"**{_factor(value(rows['All'][column]))}**", f"{_factor(worst)} (`{family}`)"]
 
 
 def _coverage(rows: Families, column: str = "Coverage") -> str:
@@ -79,7 +79,7 @@ def bundled() -> list[str]:
     (number,) = Store("accuracy").cells["ddpm/mean"]
     gains = ours.value / max(others).value, number["best"][0], _number(worth_of(Store("tails"), "brighter"))
     return [
-        "The same three on the bundled digits, **the model that we developed on**",
+        "An ensemble, a number and a rare event on the bundled digits, **the model that we developed on**",
         "The best plain step count; for the rare event, independent samples",
         ", ".join(map(_factor, gains)),
         "",

@@ -1,6 +1,6 @@
 """What `Loop` is worth, and what it costs in time: `python -m benchmarks.loops [part ...]`.
 
-It measures what is missing, and writes the tables of docs/loops.md. Worth is the squared error of independent paths
+It measures what is missing, and writes its tables into the docs. Worth is the squared error of independent paths
 over a method's, at equal NFE. Every row that a network gets is charged, and a hook checks that.
 """
 
@@ -24,7 +24,7 @@ from splitting_diffusers import Denoising, Loop, Tail, WeightedSamples, demo_mod
 
 from .results import RESULTS, Block, Interval, Store, mean, ratio, seeded
 from .small import STATISTICS, Judge
-from .tables import ROOT, plain, replace_section, table
+from .tables import plain, replace_section, table
 
 PATHS, DIGIT_STEPS, DATES, HEUN_STEPS = 16, 15, 30, 18
 DIMENSIONS, CHURNS, MIXTURES = (2, 8, 64, 512), (0, 10), 2
@@ -302,7 +302,7 @@ def main(argv: list[str] | None = None) -> None:
         print(time_table(store))
     elif not arguments.parts:
         for name, make in {"ports": ports_table, "worth": worth_table, "time": time_table}.items():
-            replace_section(ROOT / "docs" / "loops.md", name, make(store))
+            replace_section(name, make(store))
 
 
 if __name__ == "__main__":

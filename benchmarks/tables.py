@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from .results import Interval
 
@@ -23,12 +22,8 @@ def page_of(name: str, root: Path = ROOT) -> Path:
     return found[0]
 
 
-def replace_section(*arguments: Any, root: Path = ROOT) -> None:
-    """`replace_section(name, text)` puts `text` between the markers of that name, on whichever page has them.
-
-    A page that is given before the name is ignored.
-    """
-    *_, name, text = arguments
+def replace_section(name: str, text: str, root: Path = ROOT) -> None:
+    """Put `text` between the markers of that `name`, on whichever page has them."""
     page, pattern = page_of(name, root), rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
     old = page.read_text(encoding="utf-8")
     new, count = re.subn(pattern, lambda match: f"{match[1]}{text}\n{match[2]}", old, flags=re.DOTALL)

@@ -189,7 +189,10 @@ class Examiner:
                 "one, each process of a launch and each resumed run needs other seeds)"
             )
         if self.trace.differentiates:
-            return "takes gradients through its network (if it need not, call us under `torch.no_grad()`)"
+            return (
+                "takes gradients through its network (if it need not, call us under `torch.no_grad()`; if only a "
+                "guiding classifier needs them, leave that out of `network`)"
+            )
         return None
 
     def _distrust(self, reason: str) -> None:

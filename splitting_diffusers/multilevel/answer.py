@@ -126,7 +126,8 @@ def conclude(
         f"within {half_width.max():.2g} at 95%{worst}: sampling error {answer.stderr.max():.2g}, "
         f"bias {answer.bias.max():.2g}."
     )
-    lines = [headline, unbounded, *_table(measured, goal, last), _assumption(measured, last), plain.text]
+    assumption = _assumption(measured, goal, last, plain.by_steps)
+    lines = [headline, unbounded, *_table(measured, goal, last), assumption, plain.text]
     answer.explanation = "\n".join(filter(None, [*lines, *measured.hierarchy.notes, trouble]))
     return answer, trouble
 
@@ -162,21 +163,25 @@ def _plain(measured: Measurements, last: Assessment) -> Plain:
     return Plain(samplers[best].steps, float(needed[best]), by_steps, f"{text}.")
 
 
-def _assumption(measured: Measurements, last: Assessment) -> str:
+def _assumption(measured: Measurements, goal: Goal, last: Assessment, by_steps: StepCounts) -> str:
     hierarchy, combination = measured.hierarchy, last.combination
     if measured.is_focused and hierarchy.is_continuous:
         return f"With `focus`, the bias of those {hierarchy.own} against continuous time is not allowed for."
     if not combination.bias:
         return ""
     finest = measured.chain()[-1][0]
-    cost = f"exact=True would cost about {_round(_exact_cost(measured, last))} NFE"
+    cost = f"exact=True would cost about {_round(_exact_cost(measured, last))} NFE or more"
     if hierarchy.target is None:
-        return f"The value is extrapolated beyond {finest}; {cost}, and give the law at {hierarchy.own} instead."
+        law = f"the law at {hierarchy.own} instead"
+        # The bias of a quantile's levels is in units of the CDF.
+        if goal.quantile is None and hierarchy.own.steps in by_steps.steps:
+            law += f", whose bias is about {by_steps.bias[by_steps.steps.index(hierarchy.own.steps)]:.2g}"
+        return f"The value is extrapolated beyond {finest}; {cost}, and give {law}."
     return f"The value is extrapolated from runs of up to {finest}, which assumes that the bias falls smoothly; {cost}."
 
 
 def _exact_cost(measured: Measurements, last: Assessment) -> float:
-    """(Σ √(V·C))² / ε² for the cheapest telescoping sum."""
+    """(Σ √(V·C))² / ε² for the cheapest telescoping sum, and a smallest batch of each difference as its pilot."""
     combination, hierarchy = last.combination, measured.hierarchy
     mean = combination.solution()
     samplers = hierarchy.usable(hierarchy.own.steps)
@@ -185,7 +190,8 @@ def _exact_cost(measured: Measurements, last: Assessment) -> float:
     terms = [np.sqrt(variances[pair] * hierarchy.cost(pair)) for pair in pairs]
     least = min(np.sqrt(variances[()] * hierarchy.cost((each,))) + sum(terms[k:]) for k, each in enumerate(samplers))
     paths_cost = least**2 / (combination.pooled(mean.stderr**2 + mean.bias**2) or np.inf)
-    return max(paths_cost, TUNING.least_paths * hierarchy.cost((hierarchy.own,))) * hierarchy.checked.num_conditions
+    pilot = TUNING.least_paths * sum(map(hierarchy.cost, pairs or [(hierarchy.own,)]))
+    return (paths_cost + pilot) * hierarchy.checked.num_conditions
 
 
 def _troubles(measured: Measurements, goal: Goal, finished: Sequence[Finished]) -> list[str]:
@@ -234,7 +240,7 @@ def _table(measured: Measurements, goal: Goal, last: Assessment) -> list[str]:
         if not nfe and abs(weight) < 0.005:
             continue
         mean = f"{own.mean[worst]:.3g} ± {np.sqrt(own.variance[worst]):.2g}"
-        rows.append((_name(level), f"{weight:.2f}", f"{nfe:,}" if nfe else "shared", mean))
+        rows.append((_name(level), f"{weight:z.2f}", f"{nfe:,}" if nfe else "shared", mean))
     if spent < measured.spent:
         rows.append(("Given up", "", f"{measured.spent - spent:,}", ""))
     if setup := measured.hierarchy.checked.setup_nfe:

@@ -70,7 +70,7 @@ class WeightedSamples(Statistics):
 
     def __repr__(self) -> str:
         replicates = int(self._replicates.max()) + 1
-        origin = f"in {replicates:,} independent groups"
+        origin = f"in {replicates:,} independent groups" if replicates > 1 else "in one group"
         if self._roots_stand_in():
             origin = f"from {self.num_roots:,} coupled roots"
         elif self.num_roots != replicates:

@@ -305,7 +305,7 @@ def _splits(
     if not options.split or options.budget is None:
         return Splits("none, as whole paths were asked for")
     if not checked.can_split:
-        return Splits("none, as the sampler has no noise after its start at which it can split")
+        return Splits("none, as the sampler has no step at which it can split")
     if asks_for_full_pilot(options):
         pilot = _full_pilot(checked, options, tuning, amount, coupling, grouping)
         return Splits(f"learned by the pilot that the options ask for, of {pilot.total_cost:,} NFE", pilot=pilot)
