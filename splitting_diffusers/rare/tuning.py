@@ -26,7 +26,7 @@ class Tuning:
         particles_per_knot, most_knots: The size of the spline that is fitted at each resampling time.
         start_share: Starts are moved if they decide more than this share of the score's variance.
         flat_share: A score is flat in the bulk if this share of the first pilot's samples have one value of it.
-        start_share_if_flat: A move must then run all the steps, so it pays only from this share of the samples' variance.
+        start_share_if_flat: Moves then run all the steps, and pay only from this share of the samples' variance.
         move_demand, finish_demand, usual_normal_score: For choosing how far a move runs: the demands of all the moves,
             and of the rest of a path after a perfect preview, for a tail at that normal score.
         moves_per_root: The moves grow with the root of the number that a group can afford in all.
