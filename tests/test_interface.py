@@ -14,7 +14,7 @@ from splitting_diffusers.run.options import PilotOptions, RunOptions
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def released(request):
     return json.loads((FIXTURES / request.param / "interface.json").read_text())
 
