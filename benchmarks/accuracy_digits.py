@@ -150,6 +150,6 @@ DIGITS = {
         "DDPM, 1,000 steps, 100k NFE", "DDPMScheduler", 1000, 100_000, 6, (125, 62, 40, 25, 16), 30, 60_000, 40_000
     ),
     "ddim": Digits(
-        "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 8, (50, 25, 20, 10, 8, 5), 10, 30_000, 8_000
+        "DDIM, 50 steps, 20k NFE", "DDIMScheduler", 50, 20_000, 32, (50, 25, 20, 10, 8, 5), 10, 30_000, 8_000
     ),
 }
