@@ -21,9 +21,10 @@ Bayes' rule gives the members their shares πₘ, as in the continuation method 
 variance σₘ² includes its distance from the mixture's mean, so the error of fitting the weights is counted. The 95%
 interval reaches to the x at which Σ πₘ · 2Φ(−x / σₘ) = 0.05, and the normal law with that interval stands in.
 
-**What less noise would do.** Where noise hides the differences it alone sets c, so the whole error is in proportion to
-N. A normal law with a fixed prior cannot show that. For the planner, each observation gets an *elasticity*, by which
-the rest of the error falls with its noise: its share in the sampling variance, times Nₗ / Sₗₗ if that is below 1.
+**What less noise would do.** Where noise hides the differences it alone sets c, so the bias is in proportion to N
+too. A normal law with a fixed prior cannot show that. For the planner, each observation gets an *elasticity*, by which
+the rest of the error falls with its noise: its share in the sampling variance, times Nₗ / Sₗₗ if that is below 1. The
+main level's sampling error does not depend on c, so its share of the error is left out.
 """
 
 from collections.abc import Sequence
@@ -128,7 +129,10 @@ def _half_cauchy(of_paths: np.ndarray, of_means: np.ndarray, counts: np.ndarray)
 
 
 def mixture(models: Models, seen: Observations, target: np.ndarray, other_variance: float) -> Posterior:
-    """The interval that is matched is that of the target plus a normal error of `other_variance`, which is positive."""
+    """The interval that is matched is that of the target plus a normal error of `other_variance`, which is positive.
+
+    The last unknown is the error of the main level's mean.
+    """
     crossed = models.covariances @ seen.rows.T
     predicted = seen.rows @ crossed + np.diag(seen.noise)
     inverses = inverse(predicted)
@@ -154,7 +158,8 @@ def mixture(models: Models, seen: Observations, target: np.ndarray, other_varian
 
     sampling = influences / variances @ np.square(target @ gains) * seen.noise
     elasticities = sampling / (sampling.sum() or 1.0) * seen.noise / np.maximum(seen.noise, np.diag(seen.scatter))
-    return Posterior(gain, covariance, target, elasticities)
+    of_main = (target[-1] - target @ gain @ seen.rows[:, -1]) ** 2 * models.covariances[0, -1, -1]
+    return Posterior(gain, covariance, target, elasticities * max(1 - of_main / own, 0.0))
 
 
 def _reach(shares: np.ndarray, deviations: np.ndarray) -> float:

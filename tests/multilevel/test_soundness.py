@@ -163,6 +163,22 @@ def test_coarse_counts_that_fall_slowly_do_not_set_the_order():
     assert error(3) < 0.01 < error(5)
 
 
+@pytest.mark.parametrize("scatter", [1e-4, 0.1, 1.0])
+def test_the_planner_expects_of_better_differences_what_they_give(scatter):
+    """The differences are all noise. Less of that leaves the error of the sampler that runs alone as it is."""
+    samplers = [Sampler(2**k) for k in range(1, 7)]
+    x = np.random.default_rng(0).standard_normal((4, 400, 16))
+
+    def posterior(noise):
+        levels = {(samplers[3],): of_paths(scatter * x[0], 0, groups=20)}
+        for number, (coarse, fine) in enumerate(pairwise(samplers[:4]), 1):
+            levels[fine, coarse] = of_paths(noise * x[number], number, 20)
+        return Combination(levels, samplers, None, False, 3, np.ones((1, 16)), 16.0).extrapolated
+
+    now, then = posterior(0.1), posterior(1e-4)
+    assert now.elasticities.sum() == pytest.approx(1 - then.variance / now.variance, abs=0.15)
+
+
 def test_a_design_keeps_to_few_samplers_and_rounds(tmp_path):
     estimate(PRICE, lambda x: (x - 100).relu(), tolerance=0.2, generator=seed(0), output_dir=tmp_path)
     rounds = json.loads((tmp_path / "estimate.json").read_text())["rounds"]
