@@ -38,7 +38,7 @@ CHUNK = 2**15
 MEMBERS = 16
 # The values in a member, and the steps.
 FIELDS = {"small": (16, 50), "large": (10**6, 5)}
-ROUNDS = {"fine": 8, "coarse": 40, "small": 100, "large": 6}
+ROUNDS = {"fine": 40, "coarse": 40, "small": 100, "large": 6}
 
 Method = Callable[[torch.Generator], Block]
 Cells = dict[str, list[Block]]
