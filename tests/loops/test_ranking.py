@@ -99,7 +99,9 @@ def test_a_loop_that_takes_only_its_own_networks_outputs_is_ranked_by_its_input(
             return super().forward(x, sigma).tanh() + 10
 
     def checking(net, count):
-        return ancestral(lambda x, sigma: torch.distributions.Exponential(net(x, sigma) - 1).rate, count)
+        # Any earlier torch.compile turns the default validation off, for the whole process.
+        checked = partial(torch.distributions.Exponential, validate_args=True)
+        return ancestral(lambda x, sigma: checked(net(x, sigma) - 1).rate, count)
 
     assert torch.equal(*keys_and_inputs(checking, Large()))
 
