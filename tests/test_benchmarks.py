@@ -66,8 +66,8 @@ def test_the_headline_follows_the_stored_draw(tmp_path):
     parts["estimate"]["tables"] = [{"header": header, "rows": rows}]
     (tmp_path / "trials.json").write_text(json.dumps(parts))
     text = headline.headline(tmp_path / "trials.json")
-    assert "coverage of 70% | **4.0×** | 0.50× (hard) | 94% (80%) |" in text
-    assert "coverage of 60% | **2.0×** | 0.25× (easy) | 94% (80%) |" in text
+    assert "coverage of 70% | **4.0×** | 0.50× (`hard`) | 94% (80%) |" in text
+    assert "coverage of 60% | **2.0×** | 0.25× (`easy`) | 94% (80%) |" in text
 
 
 def test_the_paper_command_resumes_and_draws(tmp_path):
