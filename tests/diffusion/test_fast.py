@@ -100,7 +100,7 @@ def test_compiling_costs_no_nfe_and_splits_cause_no_recompiles(clock, monkeypatc
     compiled = len(graphs)
     pipe(fast="compile", **RUN | {"budget": 777})
     assert len(set(rows)) > 1 and len(graphs) == compiled
-    assert compiled == 1 or torch.__version__ < "2.7"  # That breaks the UNet into several graphs.
+    assert compiled == 1
 
 
 def test_a_failed_compile_warns_and_the_run_goes_on(pipe, monkeypatch):

@@ -77,10 +77,7 @@ def test_a_unet_in_distributed_data_parallel(pipe, tmp_path, monkeypatch):
     "offload",
     [
         lambda pipe: pipe.enable_model_cpu_offload(device="cpu"),
-        pytest.param(
-            lambda pipe: pipe.unet.enable_group_offload(torch.device("cpu"), offload_type="leaf_level"),
-            marks=pytest.mark.skipif(torch.__version__ < "2.7", reason="With this torch, it needs an accelerator."),
-        ),
+        lambda pipe: pipe.unet.enable_group_offload(torch.device("cpu"), offload_type="leaf_level"),
         lambda pipe: accelerate.cpu_offload(pipe.unet, torch.device("cpu")),
     ],
     ids=["model", "group", "sequential"],

@@ -21,7 +21,6 @@ from ..lineages import assert_leaves_are_stock_samples, forked_leaves
 from .test_own_pipelines import TREES, Loop, MixingNetwork, Network, OneAtATime, made
 
 pytestmark = pytest.mark.filterwarnings("ignore:Under guidance")
-GROUPS = pytest.mark.skipif(torch.__version__ < "2.7", reason="With this torch, group offloading needs an accelerator.")
 CPU = torch.device("cpu")
 STRICT = {"backend": "eager", "fullgraph": True, "dynamic": False}
 TREE = {"batch_size": 4, "allocation": Allocation.uniform(2, 1), "num_groups": 1, "max_batch_size": 2}
@@ -48,9 +47,7 @@ def on_disk(pipe, folder):
     pipe.vae.enable_slicing()
 
 
-@pytest.mark.parametrize(
-    "advice", [quantised, pytest.param(with_lora_in_eight_bits, marks=GROUPS), pytest.param(on_disk, marks=GROUPS)]
-)
+@pytest.mark.parametrize("advice", [quantised, with_lora_in_eight_bits, on_disk])
 def test_it_splits_resumes_and_is_left_as_it_was(advice, tmp_path):
     pipe, call = flux(), FAMILIES["flux"]()[1] | {"num_inference_steps": 3, "output_type": "pt"}
     with torch.random.fork_rng():
@@ -76,7 +73,6 @@ def test_a_fingerprint_reads_quantised_weights(config):
     assert module_fingerprint(layer) != before
 
 
-@GROUPS
 def test_weights_on_disk_have_the_fingerprint_that_they_had_in_memory(tmp_path):
     pipe = flux()
     before = module_fingerprint(pipe.transformer)
